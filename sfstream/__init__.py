@@ -1,0 +1,30 @@
+"""Receive LoRa far below the noise at which LoRa gives up.
+
+The names in `__all__` are the public API. Each is imported on first use, so that planning a packet never loads
+the receiver.
+"""
+
+from importlib import import_module
+from typing import Any
+
+_HOMES = {
+    "Channel": "records",
+    "Implicit": "records",
+    "Operator": "graph",
+    "Packet": "records",
+    "Samples": "records",
+    "SfstreamError": "errors",
+    "Source": "graph",
+    "from_array": "graph",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'sfstream' has no attribute {name!r}")
+    return getattr(import_module(f"sfstream.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

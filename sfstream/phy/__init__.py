@@ -1,0 +1,1 @@
+"""LoRa's physical layer: the coding chain, the chirps and their timing."""

@@ -1,0 +1,56 @@
+"""The waveform that real chips send: phase-continuous chirps, with the payload one chip early."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sfstream.phy.modem import Modem, delimiter_chips
+
+
+def chirp_cycles(chip: np.ndarray | float, value: np.ndarray | float, sf: int) -> np.ndarray:
+    """An up-chirp's phase, `chip` chips in. It is zero at both ends, whatever the value."""
+    size = 2**sf
+
+    def base(position: np.ndarray | float) -> np.ndarray:
+        folded = np.mod(position, size)
+        return folded * (folded - size) / (2 * size)
+
+    return base(np.add(chip, value)) - base(value)
+
+
+def payload_cycles(sf: int) -> float:
+    """The phase at which the cut-off third down-chirp leaves every payload chirp."""
+    return -float(chirp_cycles(delimiter_chips(sf) % 2**sf, 0, sf))
+
+
+def sync_values(nibble: int, sf: int) -> tuple[int, ...]:
+    """The chirp values that can stand for a sync word's nibble: chips seem to send it signed, software unsigned."""
+    signed = nibble - 16 * (nibble > 7)
+    return tuple(dict.fromkeys((8 * signed % 2**sf, 8 * nibble)))
+
+
+@dataclass(frozen=True)
+class Waveform:
+    """A packet's phase as a function of the transmitter's own clock."""
+
+    modem: Modem
+    values: Sequence[int]
+    inverted: Collection[int] = ()
+
+    @property
+    def chips(self) -> int:
+        return (self.modem.preamble + len(self.values)) * 2**self.modem.sf + delimiter_chips(self.modem.sf)
+
+    def cycles(self, chip: np.ndarray) -> np.ndarray:
+        """For `0 <= chip < self.chips`."""
+        sf, preamble = self.modem.sf, self.modem.preamble
+        sync = [sync_values(nibble, sf)[0] for nibble in divmod(self.modem.sync_word, 16)]
+        values = np.array([*[0] * preamble, *sync, 0, 0, 0, *self.values])
+        slopes = np.ones(len(values))
+        slopes[[preamble + index for index in (2, 3, 4, *(5 + flipped for flipped in self.inverted))]] = -1
+        payload_chip = preamble * 2**sf + delimiter_chips(sf)
+        in_payload = chip >= payload_chip
+        index, into = np.divmod(chip + in_payload * ((preamble + 5) * 2**sf - payload_chip), 2**sf)
+        index = np.clip(index.astype(int), 0, len(values) - 1)
+        return slopes[index] * chirp_cycles(into, values[index], sf) + in_payload * payload_cycles(sf)

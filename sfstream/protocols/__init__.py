@@ -1,0 +1,1 @@
+"""Frame layouts, shared by the planner and the receiver."""

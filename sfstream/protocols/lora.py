@@ -1,0 +1,64 @@
+"""Standard LoRa as a frame."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+from sfstream.phy import coding
+from sfstream.phy.modem import FIRST_BLOCK_CHIRPS, HEADER_NIBBLES, Modem
+from sfstream.protocols.frame import Block, Reading
+
+CRC_BITS = 16
+# The CRC only XORs the last two bytes in. One wrong chirp spoils the same bit of each nibble in its block, so where
+# a block holds both those bytes and the CRC, just one bit of each CRC nibble checks it.
+WEAK_SPOT_BITS = 4
+
+
+def header_block(sf: int) -> Block:
+    return Block(0, FIRST_BLOCK_CHIRPS, sf - 2)
+
+
+@dataclass(frozen=True)
+class LoraFrame:
+    sf: int
+    cr: int
+    length: int
+    crc: bool = True
+    ldro: bool = False
+    implicit: bool = False
+
+    protocol: ClassVar[str] = "lora"
+    m: ClassVar[int] = 0
+    tail: ClassVar[range] = range(0)
+
+    @cached_property
+    def _modem(self) -> Modem:
+        return Modem(self.sf, cr=self.cr, implicit_header=self.implicit, crc=self.crc, ldro=self.ldro)
+
+    @property
+    def chirp_count(self) -> int:
+        return self._modem.payload_chirps(self.length)
+
+    @property
+    def checked(self) -> bool:
+        return self.crc
+
+    @property
+    def check_bits(self) -> int:
+        return CRC_BITS * self.crc
+
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        crc_nibble = HEADER_NIBBLES * (not self.implicit) + 2 * self.length
+        shapes = [(FIRST_BLOCK_CHIRPS, self.sf - 2)]
+        shapes += [(self.cr, self._modem.block_rows)] * self._modem.later_blocks(self.length)
+        blocks, chirp, nibble = [], 0, 0
+        for columns, rows in shapes:
+            weak = self.crc and nibble < crc_nibble < nibble + rows
+            blocks.append(Block(chirp, columns, rows, check_bits=WEAK_SPOT_BITS if weak else None))
+            chirp, nibble = chirp + columns, nibble + rows
+        return tuple(blocks)
+
+    def read(self, blocks: Sequence[Sequence[int]]) -> Reading:
+        return Reading(*coding.decode(self._modem, [value for block in blocks for value in block], self.length))

@@ -1,0 +1,108 @@
+"""What goes into a receiver and what comes out."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from sfstream.errors import require
+from sfstream.phy.modem import FIFO_BYTES, check_cr, check_sf, exact_bandwidth
+from sfstream.protocols.ostinato import OstinatoFrame
+from sfstream.protocols.sfusion import Mode, SfusionFrame
+from sfstream.protocols.transmission import PROTOCOLS
+
+
+@dataclass(frozen=True)
+class Samples:
+    """A chunk of a radio's stream. Where `start` jumps ahead of the previous chunk's end, that many were lost."""
+
+    iq: np.ndarray  # complex64, finite, full scale 1
+    start: int  # index of the first sample since the stream began
+    rate_hz: float
+    center_hz: float
+    resync: bool = False  # an unknown number of samples was lost before this chunk
+    port: int = 0  # which of the radio's receive channels
+
+
+@dataclass(frozen=True)
+class Implicit:
+    """What a packet without a header cannot say. Without `m` it describes standard LoRa."""
+
+    length: int
+    cr: int = 8
+    m: int | None = None
+    crc: bool = True  # standard LoRa only
+
+    def __post_init__(self) -> None:
+        check_cr(self.cr)
+        require(1 <= self.length <= FIFO_BYTES, f"the length must be 1 to {FIFO_BYTES} bytes, not {self.length}")
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Where to listen, and for what."""
+
+    freq_hz: float = 433.92e6
+    bandwidth_hz: float = 250e3
+    sf: int = 12
+    protocols: tuple[str, ...] = ("sfusion", "lora")
+    sync_words: tuple[int, ...] | None = (0x12,)  # None accepts all
+    inverted: bool = False
+    implicit: Implicit | None = None
+
+    def __post_init__(self) -> None:
+        check_sf(self.sf)
+        require(math.isfinite(self.freq_hz) and self.freq_hz >= 0, f"{self.freq_hz:g} Hz is not a frequency")
+        object.__setattr__(self, "bandwidth_hz", exact_bandwidth(self.bandwidth_hz))
+        object.__setattr__(self, "protocols", tuple(self.protocols))
+        known = self.protocols and set(self.protocols) <= set(PROTOCOLS)
+        require(known, f"protocols must be some of {', '.join(PROTOCOLS)}, not {self.protocols}")
+        if self.sync_words is not None:
+            object.__setattr__(self, "sync_words", tuple(self.sync_words))
+            require(self.sync_words and all(0 <= w <= 0xFF for w in self.sync_words), "a sync word is one byte")
+        self._check_implicit()
+
+    def _check_implicit(self) -> None:
+        implicit = self.implicit
+        if implicit is None or implicit.m is None:
+            require("ostinato" not in self.protocols, "Ostinato has no header: give --implicit, --m, --cr and --length")
+            require(implicit is None or "lora" in self.protocols, "an implicit SFusion packet needs --m")
+        elif "ostinato" in self.protocols:
+            OstinatoFrame(self.sf, implicit.m, implicit.cr, implicit.length)
+        elif "sfusion" in self.protocols:
+            SfusionFrame(Mode(self.sf, implicit.m, implicit.cr, paper=True, implicit=True), implicit.length)
+
+    @property
+    def chirp_s(self) -> float:
+        return 2**self.sf / self.bandwidth_hz
+
+
+@dataclass(frozen=True, kw_only=True)
+class Packet:
+    protocol: str
+    payload: bytes
+    verified: bool | None  # None: the packet carries no check
+    time_s: float  # start of the preamble, from the start of the stream
+    duration_s: float
+    freq_hz: float
+    bandwidth_hz: float
+    sf: int
+    m: int
+    cr: int
+    sync_word: int
+    snr_db: float  # within the bandwidth
+    level_dbfs: float
+    cfo_hz: float  # at the end of the preamble
+    sfo_ppm: float  # positive when the transmitter's clock is fast
+    drift_hz_s: float  # mean over the packet
+    coherent_span: int  # chirps over which phase was trusted
+    gateways: int = 1
+
+    def as_dict(self) -> dict[str, Any]:
+        """The fields as `--json` prints them."""
+        fields = asdict(self) | {"payload": self.payload.hex(), "cr": f"4/{self.cr}"}
+        for name, value in fields.items():
+            if isinstance(value, float):
+                fields[name] = round(float(value), 6 if name in ("time_s", "duration_s") else 2)
+        return fields

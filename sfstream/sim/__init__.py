@@ -1,0 +1,1 @@
+"""A simulated transmitter and channel. The receiver imports none of it."""
