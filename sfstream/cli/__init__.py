@@ -1,0 +1,79 @@
+"""The `sfstream` command."""
+
+import io
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from sfstream.errors import SfstreamError
+
+EXIT_FAILED = 1
+EXIT_INTERRUPTED = 130
+
+
+class _ToStderr(logging.Handler):
+    """Looks up sys.stderr each time, since a status line replaces it while it is shown."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        _say(f"{record.levelname.lower()}: {record.getMessage()}")
+
+
+def _say(message: str) -> None:
+    # Messages quote file names and metadata, which must not steer the terminal.
+    text = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in message)
+    try:
+        print(f"sfstream: {text}", file=sys.stderr, flush=True)
+    except OSError:
+        _discard(2)
+
+
+def _discard(descriptor: int) -> None:
+    """Python flushes again as it exits, and would complain about the same broken stream."""
+    with open(os.devnull, "wb") as nowhere:  # noqa: PTH123 (pathlib is slow to import)
+        os.dup2(nowhere.fileno(), descriptor)
+
+
+def _run(arguments: list[str]) -> int:
+    from sfstream.cli.app import build_app
+
+    try:
+        build_app(arguments)(arguments, prog_name="sfstream")
+    except SystemExit as stop:
+        if isinstance(stop.__context__, BrokenPipeError):  # typer's way to report it
+            raise stop.__context__ from None
+        if stop.code is not None and not isinstance(stop.code, int):
+            raise SfstreamError(stop.code) from None
+        return stop.code or 0
+    return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit code."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are small, and idle BLAS threads spin
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    logger, handler = logging.getLogger("sfstream"), _ToStderr(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        code = _run(list(sys.argv[1:] if arguments is None else arguments))
+        sys.stdout.flush()
+        return code
+    except BrokenPipeError:  # the reader has what it wanted, as with `| head`
+        _discard(1)
+        return 0
+    except KeyboardInterrupt:
+        return EXIT_INTERRUPTED
+    except SfstreamError as error:
+        _say(f"error: {error}")
+    except OSError as error:
+        _say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error.strerror or error}")
+    except MemoryError:
+        _say("error: out of memory")
+    finally:
+        logger.removeHandler(handler)
+    try:
+        sys.stdout.flush()
+    except OSError:
+        _discard(1)
+    return EXIT_FAILED

@@ -1,0 +1,52 @@
+"""The table of commands. Command NAME is the function NAME in the module sfstream.cli.NAME."""
+
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+COMMANDS = {
+    "demo": "Bury a packet at -35 dB, receive it, and show that plain SF12 fails there.",
+    "plan": "Turn a payload into SX1278 registers and FIFO bytes.",
+    "modes": "List each mode's capacity and airtime.",
+    "live": "Receive packets from a radio.",
+    "replay": "Receive packets from a recording.",
+    "record": "Save a radio's samples as a Zarr recording.",
+    "devices": "List the attached radios.",
+    "simulate": "Write a recording of simulated packets.",
+    "convert": "Convert a recording to another format.",
+    "info": "Describe a recording.",
+}
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"sfstream {version('sfstream')}")
+        raise typer.Exit
+
+
+def _sfstream(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Receive LoRa far below the noise at which LoRa gives up."""
+
+
+def build_app(arguments: list[str]) -> typer.Typer:
+    """Only the command that these arguments name is imported; the others are listed by their summaries."""
+    app = typer.Typer(
+        callback=_sfstream,
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,  # rich alone would take half the time that --help may
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
+    )
+    chosen = next((word for word in arguments if not word.startswith("-")), None)
+    for name, summary in COMMANDS.items():
+        function = getattr(import_module(f"sfstream.cli.{name}"), name) if name == chosen else lambda: None
+        app.command(name, short_help=summary)(function)
+    return app
