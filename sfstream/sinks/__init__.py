@@ -1,0 +1,1 @@
+"""Where samples and packets go: files and the terminal."""

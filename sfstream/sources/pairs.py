@@ -1,0 +1,60 @@
+"""Between complex samples of full scale 1 and the I/Q pairs that files hold."""
+
+import numpy as np
+
+RAW_TYPES = {
+    "cf32": np.dtype("<f4"),
+    "cs16": np.dtype("<i2"),
+    "cs8": np.dtype("i1"),
+    "cu8": np.dtype("u1"),
+    "cs32": np.dtype("<i4"),
+    "cf64": np.dtype("<f8"),
+}
+
+
+def type_name(dtype: np.dtype) -> str:
+    """SoapySDR's name for pairs of this type."""
+    return f"c{dtype.kind.replace('i', 's')}{8 * dtype.itemsize}"
+
+
+def _zero_and_full_scale(dtype: np.dtype) -> tuple[float, float]:
+    full_scale = 2.0 ** (8 * dtype.itemsize - 1)
+    # An RTL-SDR's zero lies between two codes, at 127.5.
+    return (full_scale - 0.5 if dtype.kind == "u" else 0.0), full_scale
+
+
+def as_pairs(iq: np.ndarray) -> np.ndarray:
+    """A view, where the samples are contiguous."""
+    return np.ascontiguousarray(iq).view(iq.real.dtype).reshape(-1, 2)
+
+
+def to_complex64(pairs: np.ndarray) -> np.ndarray:
+    """A view, where the pairs are float32 already. Floats that float32 cannot hold become infinite."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        floats = np.ascontiguousarray(pairs, np.float32)
+    if pairs.dtype.kind != "f":
+        zero, full_scale = _zero_and_full_scale(pairs.dtype)
+        if zero:
+            floats -= np.float32(zero)
+        floats *= np.float32(1 / full_scale)
+    return floats.view(np.complex64).reshape(-1)
+
+
+def from_complex64(iq: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Integers are rounded, and clipped at full scale."""
+    pairs = as_pairs(np.asarray(iq, np.complex64))
+    if dtype.kind == "f":
+        return pairs.astype(dtype, copy=False)
+    zero, full_scale = _zero_and_full_scale(dtype)
+    codes = np.clip(pairs, -1, 1, dtype=np.float32 if dtype.itemsize <= 2 else np.float64)
+    codes *= full_scale
+    if zero:
+        codes += zero
+    return np.minimum(np.rint(codes, out=codes), np.iinfo(dtype).max, out=codes).astype(dtype)
+
+
+def holds_exactly(target: np.dtype, source: np.dtype) -> bool:
+    """Whether every sample of the source type survives the way through complex64 into the target type."""
+    if source.kind == "f":
+        return target.kind == "f" and source.itemsize <= 4
+    return source.itemsize <= 2 and target.kind != "u" and target.itemsize > source.itemsize

@@ -1,0 +1,103 @@
+"""What every file format reduces to: unbroken runs of I/Q pairs, and what the file says about them."""
+
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from sfstream.errors import SfstreamError, require
+
+MAX_PORTS = 16
+MAX_WARNINGS = 5  # of one kind, from one file
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Samples that follow each other without a break."""
+
+    offset: int  # where the storage keeps the first, in its own unit
+    start: int  # of the first, on the stream's time axis
+    count: int | None  # None: until a pipe ends
+    resync: bool = False
+    retune_hz: float = 0.0  # from the recording's centre
+
+
+@dataclass(frozen=True)
+class Block:
+    """`Samples` as a file holds them, which is what a lossless copy needs."""
+
+    pairs: np.ndarray  # shape (n, 2), of any integer or float type
+    start: int
+    center_hz: float = 0.0  # 0: unknown
+    resync: bool = False
+    port: int = 0
+
+
+class Storage:
+    """One opened file. None stands for what it does not say."""
+
+    rate_hz: float | None = None
+    center_hz: float | None = None
+    start_time: datetime | None = None
+
+    def __init__(self, name: str, format: str, dtype: np.dtype, segments: list[list[Segment]]) -> None:
+        self.name, self.format, self.dtype = name, format, dtype
+        self.segments = segments  # of each port
+        self.settings: dict[str, Any] = {}
+
+    def read(self, port: int, segment: Segment, first: int, stop: int | None) -> Iterator[tuple[int, np.ndarray]]:
+        """Part of a segment as (index within it, pairs). What cannot be read is reported and left out."""
+        raise NotImplementedError
+
+
+class Warner:
+    """Logs the first few warnings of one kind, so that a ruined file cannot flood the terminal."""
+
+    def __init__(self) -> None:
+        self.count = 0
+
+    def __call__(self, message: str) -> None:
+        self.count += 1
+        if self.count <= MAX_WARNINGS:
+            last = " (further warnings of this kind are left out)" * (self.count == MAX_WARNINGS)
+            warn(message + last)
+
+
+def warn(message: str) -> None:
+    logging.getLogger("sfstream").warning("%s", message)
+
+
+def check_ports(ports: Any, name: str) -> None:
+    fits = isinstance(ports, int) and 1 <= ports <= MAX_PORTS
+    require(fits, f"{name} has {ports!r} receive channels; 1 to {MAX_PORTS} can be read")
+
+
+def stated_hz(value: Any, what: str, name: str) -> float | None:
+    """A rate or frequency from a file's metadata. Recorders write 0 for one they do not know."""
+    try:
+        hertz = 0.0 if value is None else float(value)
+    except (TypeError, ValueError, OverflowError):
+        hertz = math.nan
+    if not math.isfinite(hertz):
+        raise SfstreamError(f"{name} gives {value!r:.40} as its {what}, which is not a number of hertz")
+    return hertz or None
+
+
+def stated_time(value: Any, name: str) -> datetime | None:
+    """An ISO 8601 time from a file's metadata. Samples decode without one, so a bad one is only reported."""
+    if value is None:
+        return None
+    try:
+        moment = datetime.fromisoformat(value)
+        return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+    except (TypeError, ValueError, OverflowError):
+        warn(f"{name}: ignoring the time {value!r:.40}, which is not ISO 8601")
+        return None
+
+
+def utc_text(moment: datetime) -> str:
+    return moment.astimezone(UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")
