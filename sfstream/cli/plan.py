@@ -1,0 +1,132 @@
+"""`sfstream plan`."""
+
+import json
+import logging
+import re
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sfstream import planner
+from sfstream.cli.options import Bandwidth, Freq, SyncWord, parse_number, parsed
+from sfstream.errors import require
+from sfstream.phy.modem import FIFO_BYTES
+from sfstream.planner.planning import DEFAULT_MARGIN_DB
+from sfstream.planner.report import plan_table
+from sfstream.units import parse_cr
+
+FORMATS = {
+    "table": plan_table,
+    "json": lambda planned: json.dumps(planned.as_dict()),
+    "c": planner.Plan.c_header,
+    "arduino": planner.Plan.arduino_sketch,
+}
+
+Chip = Annotated[str, typer.Option("--chip", metavar="NAME", help="sx1278, sx1276 or sx1262.")]
+Power = Annotated[int, typer.Option("--power", metavar="DBM", help="Output power.")]
+Amplifier = Annotated[str, typer.Option("--pa", metavar="PIN", help="The SX127x output in use: boost or rfo.")]
+Paper = Annotated[bool, typer.Option("--paper", help="The paper's packet: flipped first block, no check.")]
+Headerless = Annotated[bool, typer.Option("--implicit", help="No header or pilots; the receiver must be told.")]
+
+
+def _parse_hex(text: str) -> bytes:
+    groups = [group.removeprefix("0x") for group in re.split(r"[\s:,]+", text.lower())]
+    require(
+        all(re.fullmatch(r"(?:[0-9a-f]{2})*", group) for group in groups),
+        f"--hex takes two hexadecimal digits a byte, such as 01a2ff, not {text!r}",
+    )
+    return bytes.fromhex("".join(groups))
+
+
+def _read(path: Path) -> bytes:
+    if str(path) == "-":
+        data = sys.stdin.buffer.read(FIFO_BYTES + 1)
+    else:
+        with path.open("rb") as file:
+            data = file.read(FIFO_BYTES + 1)
+    require(len(data) <= FIFO_BYTES, f"{path} holds more than {FIFO_BYTES} bytes, which no packet carries: split it")
+    return data
+
+
+def _payload(hex_digits: str | None, text: str | None, file: Path | None, length: int | None) -> bytes | str:
+    given = sum(source is not None for source in (hex_digits, text, file, length))
+    require(given == 1, "give the payload with exactly one of --hex, --text, --file and --length")
+    if hex_digits is not None:
+        return _parse_hex(hex_digits)
+    if file is not None:
+        return _read(file)
+    return bytes(length or 0) if text is None else text
+
+
+def plan(
+    hex_digits: Annotated[str | None, typer.Option("--hex", metavar="HEX", help="The payload in hexadecimal.")] = None,
+    text: Annotated[str | None, typer.Option("--text", metavar="TEXT", help="The payload as UTF-8 text.")] = None,
+    file: Annotated[Path | None, typer.Option("--file", metavar="PATH", help="The payload's file; - is stdin.")] = None,
+    length: Annotated[
+        int | None, typer.Option("--length", min=1, max=FIFO_BYTES, metavar="BYTES", help="Plan for this many zeros.")
+    ] = None,
+    output: Annotated[str, typer.Option("--format", metavar="NAME", help="table, json, c or arduino.")] = "table",
+    protocol: Annotated[str, typer.Option("--protocol", metavar="NAME", help="sfusion, lora or ostinato.")] = "sfusion",
+    sf: Annotated[
+        int | None, typer.Option("--sf", metavar="K", help="Spreading factor, 7 to 12.  [default: 12]")
+    ] = None,
+    m: Annotated[
+        int | None, typer.Option("--m", metavar="M", help="Send each block 2^M times, 0 to 5.  [default: 3]")
+    ] = None,
+    cr: Annotated[int | None, parsed("--cr", parse_cr, "4/N", "Coding rate, 4/5 to 4/8.", "4/8")] = None,
+    bandwidth_hz: Bandwidth = 250e3,
+    freq_hz: Freq = 433.92e6,
+    sync_word: SyncWord = 0x12,
+    implicit: Headerless = False,
+    paper: Paper = False,
+    snr_db: Annotated[
+        float | None, parsed("--snr", parse_number, "DB", "The link's SNR: choose any of --sf, --m, --cr not given.")
+    ] = None,
+    margin_db: Annotated[
+        float | None, parsed("--margin", parse_number, "DB", "What --snr keeps to spare.", f"{DEFAULT_MARGIN_DB:g}")
+    ] = None,
+    chip: Chip = "sx1278",
+    power_dbm: Power = 10,
+    pa: Amplifier = "boost",
+    current_limit_ma: Annotated[
+        int | None,
+        typer.Option("--current-limit", metavar="MA", help="Over-current limit.  [default: to suit --power]"),
+    ] = None,
+    region: Annotated[
+        str | None, typer.Option("--region", metavar="NAME", help="Check against EU433, EU868, US915 or CN470.")
+    ] = None,
+    interval_s: Annotated[
+        float | None, parsed("--interval", parse_number, "SECONDS", "How often you will send, start to start.")
+    ] = None,
+) -> None:
+    """Turn a payload into a LoRa chip's registers and FIFO bytes, or into firmware. Warnings go to standard error.
+
+    Example: sfstream plan --text "21.5 C" --snr -31 --region EU433 --format arduino
+    """
+    require(output.lower() in FORMATS, f"unknown format {output!r}; choose one of {', '.join(FORMATS)}")
+    require(margin_db is None or snr_db is not None, "--margin needs --snr, the SNR that it is a margin on")
+    planned = planner.plan(
+        _payload(hex_digits, text, file, length),
+        protocol.lower(),
+        sf=sf,
+        m=m,
+        cr=cr,
+        bandwidth_hz=bandwidth_hz,
+        freq_hz=freq_hz,
+        sync_word=sync_word,
+        implicit=implicit,
+        paper=paper,
+        snr_db=snr_db,
+        margin_db=DEFAULT_MARGIN_DB if margin_db is None else margin_db,
+        chip=chip,
+        power_dbm=power_dbm,
+        pa=pa,
+        current_limit_ma=current_limit_ma,
+        region=region,
+        interval_s=interval_s,
+    )
+    print(FORMATS[output.lower()](planned).rstrip("\n"), flush=True)
+    for warning in planned.warnings:
+        logging.getLogger(__name__).warning(warning)

@@ -1,0 +1,67 @@
+"""Which SFusion modes carry a payload, and which of them suits a link."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import product
+
+from sfstream.errors import SfstreamError, require
+from sfstream.phy.modem import CODING_RATES, FIFO_BYTES, SPREADING_FACTORS
+from sfstream.planner.sensitivity import sensitivity_db
+from sfstream.protocols.sfusion import M_VALUES, Mode, SfusionFrame
+
+
+def mode_name(mode: Mode) -> str:
+    return f"SF{mode.sf}+{mode.m} 4/{mode.cr}" + " paper" * mode.paper + " implicit" * mode.implicit
+
+
+def candidates(sf: int | None, m: int | None, cr: int | None, paper: bool, implicit: bool) -> list[Mode]:
+    """Every mode that agrees with the settings that are not None."""
+    choices = ((sf, SPREADING_FACTORS), (m, M_VALUES), (cr, CODING_RATES))
+    grid = product(*(every if given is None else [given] for given, every in choices))
+    return [Mode(sf, m, cr, paper, implicit) for sf, m, cr in grid]
+
+
+def airtime_s(mode: Mode, length: int, bandwidth_hz: float = 250e3) -> float:
+    frame = SfusionFrame(mode, length)
+    nibbles = mode.sf - 2 + (frame.superblocks * mode.copies + frame.tail_blocks) * mode.sf
+    return mode.modem(bandwidth_hz).airtime_s(-(-nibbles // 2))
+
+
+def _listed(option: str, capacities: Iterable[tuple[int, int]], length: int) -> list[str]:
+    fitting = [f"{value} ({capacity} bytes)" for value, capacity in capacities if capacity >= length]
+    return [f"{option} {', '.join(fitting)}"] if fitting else []
+
+
+def require_fit(mode: Mode, length: int) -> None:
+    if length <= mode.capacity:
+        return
+    ways = _listed("--m", ((m, replace(mode, m=m).capacity) for m in M_VALUES), length)
+    ways += _listed(f"--m {mode.m} --sf", ((sf, replace(mode, sf=sf).capacity) for sf in SPREADING_FACTORS), length)
+    if not mode.implicit:
+        headerless = (replace(mode, m=m, implicit=True) for m in M_VALUES if replace(mode, m=m).capacity < length)
+        ways += _listed("--implicit --m", ((other.m, other.capacity) for other in headerless), length)
+    if not ways and length <= FIFO_BYTES:
+        ways = [f"only --protocol lora ({FIFO_BYTES} bytes)"]
+    advice = f"They fit {'; or '.join(ways)}" if ways else "No mode carries that many: split the payload"
+    raise SfstreamError(f"{length} bytes do not fit {mode_name(mode)}, which carries {mode.capacity}. {advice}")
+
+
+def shortest_mode(modes: list[Mode], length: int, snr_db: float, margin_db: float) -> Mode:
+    """The one with the least airtime among those that carry `length` bytes `margin_db` below `snr_db`."""
+    require(math.isfinite(snr_db), f"the SNR must be a number of dB, not {snr_db}")
+    require(0 <= margin_db < math.inf, f"the margin must be 0 dB or more, not {margin_db}")
+    require_fit(max(modes, key=lambda mode: mode.capacity), length)
+    closing = [mode for mode in modes if round(snr_db - sensitivity_db(mode), 6) >= margin_db]
+    usable = [mode for mode in closing if mode.capacity >= length]
+    if usable:
+        return min(usable, key=lambda mode: (airtime_s(mode, length), sensitivity_db(mode)))
+    best = min((mode for mode in modes if mode.capacity >= length), key=sensitivity_db)
+    message = (
+        f"no mode carries {length} bytes at {snr_db:g} dB with {margin_db:g} dB of margin: "
+        f"the most sensitive that fits, {mode_name(best)}, needs {sensitivity_db(best):.1f} dB before margin. "
+    )
+    if closing:
+        roomiest = max(closing, key=lambda mode: mode.capacity)
+        raise SfstreamError(f"{message}{mode_name(roomiest)} closes the link with up to {roomiest.capacity} bytes")
+    raise SfstreamError(f"{message}Raise the SNR, with more power or a narrower bandwidth, or lower --margin")

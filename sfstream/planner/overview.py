@@ -1,0 +1,44 @@
+"""What each SFusion mode carries, costs and needs, side by side."""
+
+from typing import Any
+
+from sfstream.errors import require
+from sfstream.planner import choice, sensitivity
+from sfstream.planner.radio import SUPPLY_V, Radio
+from sfstream.protocols.sfusion import Mode
+
+
+def mode_rows(modes: list[Mode], radio: Radio, bandwidth_hz: float, length: int | None) -> list[dict[str, Any]]:
+    """One row for each mode that carries `length` bytes; without a length, for each mode filled to capacity."""
+    require(length is None or length >= 1, f"a packet carries at least one byte, not {length}")
+    choice.require_fit(max(modes, key=lambda mode: mode.capacity), length or 1)
+    rows = []
+    for mode in modes:
+        carried = length or mode.capacity
+        if carried <= mode.capacity:
+            airtime_s = choice.airtime_s(mode, carried, bandwidth_hz)
+            rows.append(
+                {
+                    "sf": mode.sf,
+                    "m": mode.m,
+                    "cr": f"4/{mode.cr}",
+                    "capacity": mode.capacity,
+                    "length": carried,
+                    "airtime_s": airtime_s,
+                    "bit_rate": round(8 * carried / airtime_s, 3),
+                    "energy_j": round(radio.energy_j(airtime_s), 6),
+                    "sensitivity_db": sensitivity.sensitivity_db(mode),
+                }
+            )
+    return rows
+
+
+def modes_table(rows: list[dict[str, Any]], radio: Radio) -> str:
+    lines = ["SF  m  CR   capacity  bytes  airtime s    bit/s  energy mJ  sensitivity dB"]
+    lines += [
+        "{sf:2}  {m}  {cr}  {capacity:8}  {length:5}  {airtime_s:9.3f}  {bit_rate:7.1f}  ".format(**row)
+        + f"{1e3 * row['energy_j']:9.0f}  {row['sensitivity_db']:14.1f}"
+        for row in rows
+    ]
+    draw = f"{radio.name} at {radio.power_dbm} dBm, {radio.current_ma:.0f} mA at {SUPPLY_V} V"
+    return "\n".join([*lines, "", f"Sensitivity: {sensitivity.CONDITIONS}.", f"Energy: an estimate for the {draw}."])

@@ -1,0 +1,104 @@
+"""A summary of the radio rules in a few licence-free bands. It is a reminder, not legal advice."""
+
+import math
+from typing import NamedTuple
+
+from sfstream.errors import require
+from sfstream.planner.radio import Radio
+
+CRYSTAL_PPM = 20
+DUTY_PERIOD_S = 3600
+HOPPING_DWELL_S = 0.4  # 47 CFR 15.247, on one channel
+NO_HOPPING_FROM_HZ = 500e3  # the same rule treats a signal this wide as digital modulation
+
+
+class Band(NamedTuple):
+    low_mhz: float
+    high_mhz: float
+    duty: float = 1.0
+
+
+class Region(NamedTuple):
+    bands: tuple[Band, ...]
+    eirp_dbm: float
+    longest_s: float = math.inf
+    must_hop: bool = False
+
+
+REGIONS = {
+    "EU433": Region((Band(433.05, 434.79, 0.1),), eirp_dbm=12.15),
+    "EU868": Region(
+        (
+            Band(863, 865, 0.001),
+            Band(865, 868, 0.01),
+            Band(868, 868.6, 0.01),
+            Band(868.7, 869.2, 0.001),
+            Band(869.4, 869.65, 0.1),
+            Band(869.7, 870, 0.01),
+        ),
+        eirp_dbm=16,
+    ),
+    "US915": Region((Band(902, 928),), eirp_dbm=30, must_hop=True),
+    "CN470": Region((Band(470, 510),), eirp_dbm=19.15, longest_s=1.0),
+}
+
+
+class Ruling(NamedTuple):
+    least_interval_s: float  # from one packet's start to the next's
+    warnings: list[str]
+
+
+def known_name(name: str) -> str:
+    require(name.upper() in REGIONS, f"unknown region {name!r}; choose one of {', '.join(REGIONS)}")
+    return name.upper()
+
+
+def _nearest_band(region: Region, freq_mhz: float) -> Band:
+    return min(region.bands, key=lambda band: max(band.low_mhz - freq_mhz, freq_mhz - band.high_mhz))
+
+
+def _edge_warnings(name: str, band: Band, freq_hz: float, bandwidth_hz: float) -> list[str]:
+    slack_hz = min(freq_hz - band.low_mhz * 1e6, band.high_mhz * 1e6 - freq_hz) - bandwidth_hz / 2
+    limits = f"{name}'s band of {band.low_mhz:g}-{band.high_mhz:g} MHz"
+    if slack_hz < -1:
+        low_mhz, high_mhz = ((freq_hz + side * bandwidth_hz / 2) / 1e6 for side in (-1, 1))
+        return [f"band edge: the signal covers {low_mhz:.3f}-{high_mhz:.3f} MHz, which goes outside {limits}"]
+    if slack_hz < CRYSTAL_PPM * 1e-6 * freq_hz:
+        return [f"band edge: a crystal error of {CRYSTAL_PPM} ppm takes the signal outside {limits}"]
+    return []
+
+
+def _hopping_ruling(name: str, bandwidth_hz: float, airtime_s: float) -> Ruling:
+    window_s = 10 if bandwidth_hz >= 250e3 else 20
+    warnings = [f"{name} expects signals narrower than 500 kHz to hop between channels, and this plan stays on one"]
+    if airtime_s > HOPPING_DWELL_S:
+        warnings.append(
+            f"dwell time: {name} allows {HOPPING_DWELL_S} s on a channel in {window_s} s and this packet lasts "
+            f"{airtime_s:.2f} s, which no interval mends; --bw 500k has no such limit"
+        )
+    # A window that opens during one packet must not see more than `packets` airtimes in all.
+    packets = max(1, math.floor(HOPPING_DWELL_S / airtime_s))
+    return Ruling(window_s / packets, warnings)
+
+
+def ruling(name: str, radio: Radio, bandwidth_hz: float, airtime_s: float, interval_s: float | None) -> Ruling:
+    """How often this packet may be sent, and which rules it strains when sent every `interval_s`."""
+    region = REGIONS[name]
+    band = _nearest_band(region, radio.freq_hz / 1e6)
+    least_s, rule = airtime_s / band.duty, f"duty cycle: {name} allows {100 * band.duty:g}% here"
+    warnings = _edge_warnings(name, band, radio.freq_hz, bandwidth_hz)
+    if region.must_hop and bandwidth_hz < NO_HOPPING_FROM_HZ:
+        (least_s, more), rule = _hopping_ruling(name, bandwidth_hz, airtime_s), f"dwell time: {name} limits it"
+        warnings += more
+    if least_s > (interval_s or airtime_s):
+        instead = f", not {interval_s:g} s" if interval_s else ""
+        warnings.append(f"{rule}, so start packets at least {least_s:.1f} s apart{instead}")
+    if airtime_s > band.duty * DUTY_PERIOD_S:
+        warnings.append(f"duty cycle: one packet uses more than the {band.duty * DUTY_PERIOD_S:g} s allowed in an hour")
+    if airtime_s > region.longest_s:
+        warnings.append(f"dwell time: {name} allows {region.longest_s:g} s at a time, not {airtime_s:.2f} s")
+    if radio.power_dbm > region.eirp_dbm:
+        warnings.append(
+            f"power: {radio.power_dbm} dBm, before antenna gain, passes {name}'s {region.eirp_dbm} dBm EIRP"
+        )
+    return Ruling(least_s, warnings)
