@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from sfstream.cli.terminal import erase_status
 from sfstream.errors import SfstreamError
 
 EXIT_FAILED = 1
@@ -13,8 +14,6 @@ EXIT_INTERRUPTED = 130
 
 
 class _ToStderr(logging.Handler):
-    """Looks up sys.stderr each time, since a status line replaces it while it is shown."""
-
     def emit(self, record: logging.LogRecord) -> None:
         _say(f"{record.levelname.lower()}: {record.getMessage()}")
 
@@ -23,6 +22,7 @@ def _say(message: str) -> None:
     # Messages quote file names and metadata, which must not steer the terminal.
     text = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in message)
     try:
+        erase_status()
         print(f"sfstream: {text}", file=sys.stderr, flush=True)
     except OSError:
         _discard(2)

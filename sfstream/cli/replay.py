@@ -1,0 +1,54 @@
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sfstream.cli.groups import option_groups
+from sfstream.cli.listening import Listening
+from sfstream.cli.options import CenterFreq, Duration, FileFormat, Rate, Start
+from sfstream.cli.reporting import Reporting
+from sfstream.cli.terminal import announce_loading
+
+
+@option_groups
+def replay(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A recording, or - for standard input.")],
+    listening: Listening,
+    reporting: Reporting,
+    rate: Rate = None,
+    center_freq: CenterFreq = None,
+    format: FileFormat = None,
+    start: Start = 0.0,
+    duration: Duration = None,
+) -> None:
+    """Receive packets from a recording.
+
+    Rate and centre come from its metadata or its name. Where they do not, give --rate; the centre is then --freq.
+    """
+    from sfstream.cli.running import Progress, run_with_status
+    from sfstream.receiver import receive
+    from sfstream.sources.files import open_recording
+
+    reporting.check(inputs=(Path(file),))
+    recording = open_recording(
+        file, rate_hz=rate, center_hz=center_freq, format=format, start_s=start, duration_s=duration
+    )
+    channels = listening.channels_in(recording)
+    announce_loading()
+    tally = reporting.attach(receive(recording, channels, listening.pipeline), recording.start_time)
+
+    def status(progress: Progress) -> str:
+        done = f"{progress.signal_s:.0f} s"
+        if recording.sample_count:
+            total_s = recording.sample_count / recording.rate_hz
+            done = f"{progress.signal_s / total_s:4.0%}  {done} of {total_s:.0f} s"
+        return f"{done}  {1 / max(progress.load, 1e-6):.1f}x real time  {tally}"
+
+    progress = Progress()
+    run_with_status(recording, status, progress)
+    if progress.stopped_by or sys.stderr.isatty() or not reporting.json:
+        ending = ", stopped before the end" if progress.stopped_by else ""
+        print(f"{tally} in {progress.signal_s:.1f} s of signal{ending}", file=sys.stderr)
+    if progress.stopped_by:
+        raise typer.Exit(128 + progress.stopped_by)

@@ -1,0 +1,67 @@
+"""The options that say where packets go."""
+
+import sys
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sfstream.cli.options import Force
+from sfstream.cli.terminal import counted, erase_status
+from sfstream.errors import require
+
+if TYPE_CHECKING:
+    from streamz import Stream
+
+    from sfstream.records import Packet
+
+
+@dataclass
+class Tally:
+    packets: int = 0
+    failed: int = 0
+
+    def add(self, packet: "Packet") -> None:
+        self.packets += 1
+        self.failed += packet.verified is False
+        erase_status()
+
+    def __str__(self) -> str:
+        return counted(self.packets, "packet") + (f" ({self.failed} failed the check)" if self.failed else "")
+
+
+@dataclass(frozen=True)
+class Reporting:
+    json: Annotated[bool, typer.Option("--json", help="Print one JSON object per packet, and no table.")] = False
+    output: Annotated[
+        list[Path] | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Also write a .jsonl, .msgpack or .pcap; repeatable."),
+    ] = None
+    force: Force = False
+
+    def check(self, recording: Path | None = None, inputs: tuple[Path, ...] = ()) -> None:
+        """Refuse a bad path among the outputs, and the recording if one is made, before any work is done."""
+        from sfstream.sinks.paths import check_target
+
+        taken = {path.resolve() for path in inputs}
+        for path in (*(self.output or ()), *([recording] if recording else ())):
+            require(path.resolve() not in taken, f"{path} is named twice; each output needs a file of its own")
+            check_target(path, self.force or path.is_fifo(), zarr=path == recording)
+            taken.add(path.resolve())
+
+    def attach(self, packets: "Stream", start_time: datetime | None) -> Tally:
+        from sfstream.sinks.files import to_file
+        from sfstream.sinks.jsonl import to_jsonl
+        from sfstream.sinks.table import to_table
+
+        tally = Tally()
+        packets.sink(tally.add)
+        for path in self.output or ():  # first, so that they hold the packet on which a pipe closes
+            to_file(packets, path, start_time=start_time, overwrite=self.force)
+        if self.json:
+            to_jsonl(packets, sys.stdout, start_time=start_time)
+        else:
+            to_table(packets, sys.stdout)
+        return tally

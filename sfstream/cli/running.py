@@ -1,0 +1,98 @@
+"""Runs a graph under a status line, until its source ends or a signal asks it to."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from sfstream import graph
+from sfstream.cli.terminal import StatusLine, erase_status
+from sfstream.records import Samples
+
+LOAD_MEMORY_S = 5.0
+
+
+@dataclass
+class Progress:
+    signal_s: float = 0.0  # from the first sample to the latest, gaps included
+    load: float = 0.0  # recent seconds of work per second of signal
+    stopped_by: int | None = None  # a signal's number
+    _first_sample: int | None = None
+    _work_s: float = 0.0
+    _worked_on_s: float = 0.0
+
+    def add(self, chunk: Samples, work_s: float) -> None:
+        if self._first_sample is None:
+            self._first_sample = chunk.start
+        self.signal_s = (chunk.start + len(chunk.iq) - self._first_sample) / chunk.rate_hz
+        new_s = len(chunk.iq) / chunk.rate_hz if chunk.port == 0 else 0.0
+        kept = LOAD_MEMORY_S / (LOAD_MEMORY_S + new_s)
+        self._work_s, self._worked_on_s = self._work_s * kept + work_s, self._worked_on_s * kept + new_s
+        self.load = self._work_s / self._worked_on_s if self._worked_on_s else 0.0
+
+
+class _StopWaiting(BaseException):
+    """Breaks out of a read that may never return, such as one from an idle pipe."""
+
+
+@contextmanager
+def _handling_signals(handler: Callable[[int, Any], None]) -> Iterator[None]:
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    before = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, previous in before.items():
+            signal.signal(number, previous)
+
+
+def run_with_status(
+    source: graph.Source,
+    status: Callable[[Progress], str],
+    progress: Progress,
+    stop: Callable[[], None] | None = None,
+) -> None:
+    """The first Ctrl-C or SIGTERM ends the stream between two chunks, and all is flushed; a second one aborts.
+
+    A source that holds samples of its own is asked to end by `stop`, and is read to that end.
+    """
+    line, is_reading = StatusLine(), False
+
+    def on_signal(number: int, frame: Any) -> None:
+        if progress.stopped_by is not None:
+            raise KeyboardInterrupt
+        progress.stopped_by = number
+        if stop is not None:
+            stop()
+        elif is_reading:
+            raise _StopWaiting
+
+    def feed() -> None:
+        nonlocal is_reading
+        chunks = source.chunks()
+        try:
+            while stop is not None or progress.stopped_by is None:
+                is_reading = True
+                chunk = next(chunks, None)
+                is_reading = False
+                if chunk is None:
+                    return
+                began = time.perf_counter()
+                source.emit(chunk)
+                progress.add(chunk, time.perf_counter() - began)
+                if line.is_due():
+                    line.draw(status(progress))
+        except _StopWaiting:
+            return
+        finally:
+            is_reading = False
+            getattr(chunks, "close", lambda: None)()
+
+    try:
+        with _handling_signals(on_signal):
+            graph.run([source], feed)
+    finally:
+        erase_status()

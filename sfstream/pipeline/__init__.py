@@ -1,0 +1,6 @@
+"""Receivers declared in TOML, as docs/pipelines.md describes them."""
+
+from sfstream.pipeline.loader import load_pipeline, shipped_pipelines
+from sfstream.pipeline.stages import Pipeline, Stage
+
+__all__ = ["Pipeline", "Stage", "load_pipeline", "shipped_pipelines"]

@@ -1,0 +1,69 @@
+"""A checked list of operators, and how it becomes a graph."""
+
+import inspect
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from streamz import Stream
+
+from sfstream.errors import SfstreamError
+from sfstream.graph import Operator
+from sfstream.records import Channel, Samples
+
+CHANNEL_PARAMETER = "channel"
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str  # as the file spells it
+    operator: type[Operator]
+    parameters: Mapping[str, Any]
+
+    def build(self, upstream: Stream, channel: Channel) -> Operator:
+        wants_channel = CHANNEL_PARAMETER in inspect.signature(self.operator).parameters
+        given: dict[str, Any] = {CHANNEL_PARAMETER: channel} if wants_channel else {}
+        return self.operator(upstream, **given, **self.parameters)
+
+
+def chain(stages: Iterable[Stage], upstream: Stream, channel: Channel) -> Stream:
+    for stage in stages:
+        upstream = stage.build(upstream, channel)
+    return upstream
+
+
+class select_port(Operator):
+    """The chunks of one of a radio's receive channels."""
+
+    accepts = emits = Samples
+
+    def __init__(self, upstream: Stream, port: int) -> None:
+        super().__init__(upstream)
+        self.port = port
+
+    def process(self, chunk: Samples) -> Iterator[Samples]:
+        if chunk.port == self.port:
+            yield chunk
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    name: str
+    description: str
+    stages: tuple[Stage, ...]
+
+    def split(self) -> tuple[tuple[Stage, ...], tuple[Stage, ...]]:
+        """The stages up to and including `sync`, which run once per antenna, and the rest."""
+        for count, stage in enumerate(self.stages, 1):
+            if stage.name == "sync":
+                return self.stages[:count], self.stages[count:]
+        raise SfstreamError(f"pipeline {self.name} has no sync stage, after which several antennas would be joined")
+
+    def build(self, source: Stream, channel: Channel) -> Stream:
+        """The stream of packets on this channel. A source with several ports has them fused."""
+        ports = getattr(source, "ports", 1)
+        if ports == 1:
+            return chain(self.stages, source, channel)
+        front, back = self.split()
+        first, *others = (chain(front, select_port(source, port), channel) for port in range(ports))
+        return chain(back, first.fuse(*others), channel)
