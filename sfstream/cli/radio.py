@@ -1,0 +1,117 @@
+"""The options that set up a radio, and what `live` and `record` say about it."""
+
+import re
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sfstream.cli.options import CenterFreq, Duration, Rate, parse_number, parsed
+from sfstream.cli.terminal import counted, erase_status
+from sfstream.errors import require
+from sfstream.units import format_hz
+
+if TYPE_CHECKING:
+    from sfstream.cli.running import Progress
+    from sfstream.records import Channel
+    from sfstream.sources.soapy import Radio
+
+Device = Annotated[
+    str,
+    typer.Option(
+        "--device", metavar="NAME", help="uhd, rtlsdr, hackrf or a SoapySDR device string.", show_default=False
+    ),
+]
+
+
+def _parse_rx_channels(text: str) -> tuple[int, ...]:
+    require(re.fullmatch(r" *[0-9]{1,3} *(, *[0-9]{1,3} *)?", text), f"{text!r} is not one channel, or two like 0,1")
+    return tuple(map(int, text.split(",")))
+
+
+@dataclass(frozen=True)
+class RadioOptions:
+    device: Device = ""
+    rate: Rate = None
+    center_freq: CenterFreq = None
+    gain: Annotated[float | None, parsed("--gain", parse_number, "DB", "Gain.", "60% of its range, 48 at most")] = None
+    antenna: Annotated[str | None, typer.Option("--antenna", metavar="NAME", help="Connector, such as TX/RX.")] = None
+    channels: Annotated[Any, parsed("--channels", _parse_rx_channels, "N[,N]", "Receive channel, or two.", "0")] = "0"
+    ppm: Annotated[float, parsed("--ppm", parse_number, "PPM", "How fast the radio's crystal runs.", "0")] = 0.0
+    clock_source: Annotated[
+        str | None, typer.Option("--clock-source", metavar="NAME", help="Reference, such as external or gpsdo.")
+    ] = None
+    duration: Duration = None
+
+    def open(self, heard: Sequence["Channel"]) -> "Radio":
+        from sfstream.sources.soapy import Radio
+
+        return Radio(
+            self.device,
+            heard,
+            rate_hz=self.rate,
+            center_hz=self.center_freq,
+            gain_db=self.gain,
+            antenna=self.antenna,
+            rx_channels=self.channels,
+            ppm=self.ppm,
+            clock_source=self.clock_source,
+            duration_s=self.duration,
+        )
+
+
+def start_radio(radio: "Radio", recording: Path | None, overwrite: bool) -> None:
+    """Begin streaming, into a recording too if one is named."""
+    if recording is None:
+        radio.start()
+    else:
+        from sfstream.sinks.zarr import to_zarr
+
+        sink = to_zarr(radio, recording, integer=radio.integer, settings=radio.settings, overwrite=overwrite)
+        radio.start()
+        sink.start_time = radio.start_time
+
+
+def _status(radio: "Radio", progress: "Progress") -> str:
+    health = radio.health
+    words = [
+        f"{progress.signal_s:.0f} s",
+        f"level {health.level_dbfs:.0f} dBFS",
+        f"clipping {health.clipped_share:.1%}",
+    ]
+    return "  ".join([*words, f"overflows {health.overflows}", f"load {progress.load:.0%}"])
+
+
+def _summary(radio: "Radio", progress: "Progress") -> str:
+    health = radio.health
+    lost = f"{health.lost_samples / radio.rate_hz:.3f} s lost"
+    if health.dropped_samples:
+        lost += f" ({health.dropped_samples / radio.rate_hz:.3f} s because this computer fell behind)"
+    words = [
+        f"{progress.signal_s:.1f} s",
+        counted(health.overflows, "overflow"),
+        counted(health.reconnects, "reconnect"),
+    ]
+    clipped = [f"{counted(health.clipped_samples, 'sample')} clipped: lower --gain"] if health.clipped_samples else []
+    return ", ".join([*words, lost, *clipped])
+
+
+def run_radio(radio: "Radio", outcome: Callable[[], str]) -> None:
+    """Run to the end of --duration or to a signal, and then sum up, after a failure too."""
+    from sfstream.cli.running import Progress, run_with_status
+
+    settings, progress = radio.settings, Progress()
+    antenna = f", antenna {settings['antenna']}" if settings["antenna"] else ""
+    erase_status()
+    print(
+        f"{settings['hardware']}: {format_hz(round(radio.rate_hz, 1))} around {format_hz(round(radio.center_hz))}, "
+        f"gain {settings['gain_db']:g} dB{antenna}",
+        file=sys.stderr,
+    )
+    try:
+        run_with_status(radio, lambda progress: f"{_status(radio, progress)}  {outcome()}", progress, radio.stop)
+    finally:
+        print(f"{outcome()} in {_summary(radio, progress)}", file=sys.stderr)

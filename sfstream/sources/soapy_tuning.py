@@ -1,0 +1,71 @@
+"""Where to tune and how fast to sample, given the channels to be heard."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from sfstream.errors import require
+from sfstream.units import format_hz
+
+USABLE_SHARE = 0.8  # of the sampled band; radios' decimation filters roll off beyond it
+MIN_GUARD_HZ = 25e3  # a 28 ppm crystal at 868 MHz
+MIN_DEFAULT_RATE_HZ = 1e6  # HackRF's lowest; below it, one RTL-SDR buffer lasts half a second
+RATE_STEP_HZ = 500e3  # every LoRa bandwidth divides it
+
+
+@dataclass(frozen=True)
+class Band:
+    """The channels that must lie within the samples."""
+
+    freqs_hz: tuple[float, ...]
+    bandwidth_hz: float
+
+    @property
+    def middle_hz(self) -> float:
+        return (min(self.freqs_hz) + max(self.freqs_hz)) / 2
+
+    @property
+    def clearance_hz(self) -> float:
+        """From a channel's centre to the nearest frequency that a mistuned transmitter leaves free."""
+        return self.bandwidth_hz / 2 + max(self.bandwidth_hz / 4, MIN_GUARD_HZ)
+
+    def _farthest_hz(self, center_hz: float) -> float:
+        return max(abs(freq_hz - center_hz) for freq_hz in self.freqs_hz)
+
+    def least_rate_hz(self, center_hz: float) -> float:
+        return 2 * self._farthest_hz(center_hz) + self.bandwidth_hz
+
+    def ample_rate_hz(self, center_hz: float) -> float:
+        return 2 * (self._farthest_hz(center_hz) + self.clearance_hz) / USABLE_SHARE
+
+    def is_clear(self, freq_hz: float) -> bool:
+        return all(abs(freq_hz - channel_hz) >= self.clearance_hz - 1 for channel_hz in self.freqs_hz)
+
+    def clear_center_hz(self) -> float:
+        """The centre that needs the lowest rate among those that keep the DC spike off every channel."""
+        between = ((low + high) / 2 for low, high in pairwise(sorted(self.freqs_hz)))
+        beside = (freq_hz + side * self.clearance_hz for side in (-1, 1) for freq_hz in self.freqs_hz)
+        return min(filter(self.is_clear, (*between, *beside)), key=self._farthest_hz)
+
+
+def describe_ranges(ranges: Sequence[tuple[float, float]]) -> str:
+    if len(ranges) > 8:
+        return f"{len(ranges)} values from {format_hz(min(ranges)[0])} to {format_hz(max(ranges)[1])}"
+    return ", ".join(format_hz(a) if a == b else f"{format_hz(a)} to {format_hz(b)}" for a, b in ranges)
+
+
+def choose_rate_hz(supported: Sequence[tuple[float, float]], wanted_hz: float, least_hz: float) -> float:
+    """A low supported rate that is ample, and round if that costs little; failing that, the highest there is."""
+    wanted_hz = max(wanted_hz, MIN_DEFAULT_RATE_HZ)
+    first = math.ceil(wanted_hz / RATE_STEP_HZ)
+    for steps in range(first, 2 * first):
+        if not supported or any(low <= steps * RATE_STEP_HZ <= high for low, high in supported):
+            return steps * RATE_STEP_HZ
+    ample = [max(low, wanted_hz) for low, high in supported if high >= wanted_hz]
+    rate_hz = min(ample) if ample else max(high for _, high in supported)
+    require(
+        rate_hz >= least_hz,
+        f"these channels span {format_hz(least_hz)}, but the radio samples at most {format_hz(rate_hz)}",
+    )
+    return rate_hz
