@@ -15,7 +15,7 @@ from streamz import Stream
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import LocalStore
 
-from sfstream.errors import require
+from sfstream.errors import SfstreamError, require
 from sfstream.graph import CHUNK_SAMPLES, Operator
 from sfstream.records import Samples
 from sfstream.sinks.paths import check_target, remove, write_error
@@ -35,7 +35,7 @@ class _Port:
         # Float noise hardly compresses, so it is not worth the time.
         packing = [] if dtype.kind == "f" else [BloscCodec(cname="lz4", shuffle="bitshuffle", typesize=dtype.itemsize)]
         empty = self._as_stored(0)
-        self.array = root.create_array(
+        self.array: Any = root.create_array(
             array_name(port),
             shape=empty.shape,
             chunks=(CHUNK_SAMPLES, *empty.shape[1:]),
@@ -51,7 +51,8 @@ class _Port:
         rows = self.committed + self.filled
         metadata = self.array.metadata.update_shape((rows, *self.array.shape[1:]))
         # Silent chunks are stored too, so that a missing one always means damage.
-        grown: Any = zarr.Array(zarr.AsyncArray(metadata, self.array.store_path, {"write_empty_chunks": True}))
+        config: Any = {"write_empty_chunks": True}
+        grown = zarr.Array(zarr.AsyncArray(metadata, self.array.store_path, config))
         grown[self.committed :] = self._as_stored(self.filled)
         grown.update_attributes({})  # stores the metadata, and with it the new length, in one rename
         self.committed, self.filled = rows, 0
@@ -72,34 +73,27 @@ class ZarrWriter:
         }
         self.root: zarr.Group | None = None
         self.ports: list[_Port] = []
-        self._facts_changed = self._failed = False
+        self._facts_changed = False
+
+    @property
+    def committed_s(self) -> float:
+        return min((port.committed for port in self.ports), default=0) / self.facts["rate_hz"]
 
     def write(self, block: Block) -> None:
-        try:
-            port = self._port_for(block)
-            self._note_segment(port, block)
-            pairs = block.pairs
-            while len(pairs):
-                taken, pairs = np.split(pairs, [CHUNK_SAMPLES - port.filled])
-                port.pending[port.filled : port.filled + len(taken)] = taken
-                port.filled += len(taken)
-                if port.filled == CHUNK_SAMPLES:
-                    self._commit(port)
-        except OSError as error:
-            raise self._failure(error) from error
+        port = self._port_for(block)
+        self._note_segment(port, block)
+        pairs = block.pairs
+        while len(pairs):
+            taken, pairs = np.split(pairs, [CHUNK_SAMPLES - port.filled])
+            port.pending[port.filled : port.filled + len(taken)] = taken
+            port.filled += len(taken)
+            if port.filled == CHUNK_SAMPLES:
+                self._commit(port)
 
     def close(self) -> None:
-        try:
-            for port in self.ports:
-                if port.filled and not self._failed:
-                    self._commit(port)
-        except OSError as error:
-            raise self._failure(error) from error
-
-    def _failure(self, error: OSError) -> Exception:
-        self._failed = True
-        kept_s = min((port.committed for port in self.ports), default=0) / self.facts["rate_hz"]
-        return write_error(self.path, error, f"; the first {kept_s:.1f} s of samples are safe" if kept_s else "")
+        for port in self.ports:
+            if port.filled:
+                self._commit(port)
 
     def _port_for(self, block: Block) -> _Port:
         require(0 <= block.port < MAX_PORTS, f"a recording holds ports 0 to {MAX_PORTS - 1}, not {block.port}")
@@ -171,12 +165,23 @@ class to_zarr(Operator):
         require(chunk.rate_hz == rate_hz, f"{self.path} is at {rate_hz:g} S/s, and cannot go on at {chunk.rate_hz:g}")
         resync = chunk.port in self._resync_ports
         self._resync_ports.discard(chunk.port)
-        self._writer.write(
-            Block(from_complex64(chunk.iq, self.dtype), chunk.start, chunk.center_hz, resync, chunk.port)
-        )
+        pairs = from_complex64(chunk.iq, self.dtype)
+        try:
+            self._writer.write(Block(pairs, chunk.start, chunk.center_hz, resync, chunk.port))
+        except OSError as error:
+            writer, self._writer = self._writer, None
+            raise _failure(writer, error) from error
         return ()
 
     def close(self) -> None:
         writer, self._writer = self._writer, None
         if writer is not None:
-            writer.close()
+            try:
+                writer.close()
+            except OSError as error:
+                raise _failure(writer, error) from error
+
+
+def _failure(writer: ZarrWriter, error: OSError) -> SfstreamError:
+    kept = f"; its first {writer.committed_s:.1f} s of samples are safe" if writer.committed_s else ""
+    return write_error(writer.path, error, kept)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-RAW_TYPES = {
+RAW_TYPES: dict[str, np.dtype] = {
     "cf32": np.dtype("<f4"),
     "cs16": np.dtype("<i2"),
     "cs8": np.dtype("i1"),
@@ -51,10 +51,3 @@ def from_complex64(iq: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if zero:
         codes += zero
     return np.minimum(np.rint(codes, out=codes), np.iinfo(dtype).max, out=codes).astype(dtype)
-
-
-def holds_exactly(target: np.dtype, source: np.dtype) -> bool:
-    """Whether every sample of the source type survives the way through complex64 into the target type."""
-    if source.kind == "f":
-        return target.kind == "f" and source.itemsize <= 4
-    return source.itemsize <= 2 and target.kind != "u" and target.itemsize > source.itemsize

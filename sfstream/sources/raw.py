@@ -56,7 +56,7 @@ class RawStorage(Storage):
 
     def __init__(self, source: Bytes, format: str, dtype: np.dtype, segments: list[Segment], ports: int = 1) -> None:
         super().__init__(source.name, format, dtype, [segments] * ports)
-        self.source = source
+        self.source, self.piped = source, source.size is None
         self.frame_bytes = 2 * dtype.itemsize * ports
         self._pipe_spent = False
 
@@ -64,10 +64,9 @@ class RawStorage(Storage):
         return frames.view(self.dtype).reshape(-1, len(self.segments), 2)[:, port]
 
     def read(self, port: int, segment: Segment, first: int, stop: int | None) -> Iterator[tuple[int, np.ndarray]]:
-        piped = self.source.size is None
         require(not self._pipe_spent, f"{self.name} is a pipe, and can be read only once")
-        self._pipe_spent = piped
-        step = PIPE_CHUNK_SAMPLES if piped else CHUNK_SAMPLES
+        self._pipe_spent = self.piped
+        step = PIPE_CHUNK_SAMPLES if self.piped else CHUNK_SAMPLES
         with self.source.open() as file:
             self.source.skip(file, segment.offset + first * self.frame_bytes)
             while stop is None or first < stop:
@@ -77,7 +76,7 @@ class RawStorage(Storage):
                 if count:
                     yield first, self.unpack(frames[: count * self.frame_bytes], port)
                 if count < wanted:
-                    if not piped:
+                    if not self.piped:
                         warn(f"{self.name} has become shorter since it was opened")
                     return
                 first += count

@@ -12,7 +12,7 @@ from sfstream.errors import require
 from sfstream.graph import Source
 from sfstream.records import Samples
 from sfstream.sources.pairs import to_complex64
-from sfstream.sources.storage import Block, Storage, Warner
+from sfstream.sources.storage import Block, Storage, Warner, stated_hz
 
 MIN_RATE_HZ, MAX_RATE_HZ = 1e3, 1e9
 MAX_SECONDS = 1e9
@@ -56,6 +56,11 @@ class Recording(Source):
             require(self.first_sample < end, f"--start {start_s:g} is beyond the {end / self.rate_hz:g} s of {name}")
             self._stop = min(end, self._stop or end)
             self.sample_count = self._stop - self.first_sample
+
+    @property
+    def channel_hz(self) -> float | None:
+        """The channel that the recording was made for, if it says; a radio is often tuned beside it."""
+        return stated_hz(self.settings.get("freq_hz"), "channel frequency", self.storage.name)
 
     def blocks(self) -> Iterator[Block]:
         """The span exactly as it is stored, the ports taking turns."""

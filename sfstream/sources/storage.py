@@ -43,6 +43,7 @@ class Storage:
     rate_hz: float | None = None
     center_hz: float | None = None
     start_time: datetime | None = None
+    piped = False
 
     def __init__(self, name: str, format: str, dtype: np.dtype, segments: list[list[Segment]]) -> None:
         self.name, self.format, self.dtype = name, format, dtype

@@ -1,0 +1,167 @@
+"""`sfstream simulate`."""
+
+import json
+import shlex
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sfstream.cli.options import (
+    Bandwidth,
+    CenterFreq,
+    CodingRate,
+    Force,
+    Freq,
+    Rate,
+    SpreadingFactor,
+    SyncWord,
+    parse_number,
+    parsed,
+)
+from sfstream.errors import SfstreamError, require
+
+if TYPE_CHECKING:
+    from sfstream.sim.link import Impairments
+    from sfstream.sim.scene import Scene
+
+MAX_PACKETS = 10_000
+DEFAULT_LENGTH = 3  # the most that every mode carries at SF12
+DEFAULT_OVERSAMPLING = 4
+
+
+def _limit(flag: str, metavar: str, most: float, help: str) -> Any:
+    def parse(text: str) -> float:
+        require(0 <= parse_number(text) <= most, f"it must be 0 to {most:g}, not {text}")
+        return float(text)
+
+    return parsed(flag, parse, metavar, help)
+
+
+def simulate(
+    target: Annotated[Path, typer.Argument(metavar="OUT", help="A .zarr, .sigmf-meta or raw (.cf32, .cu8) file.")],
+    hex_digits: Annotated[str | None, typer.Option("--hex", metavar="HEX", help="The payload in hexadecimal.")] = None,
+    text: Annotated[str | None, typer.Option("--text", metavar="TEXT", help="The payload as UTF-8 text.")] = None,
+    length: Annotated[
+        int | None,
+        typer.Option("--length", min=1, max=255, metavar="BYTES", help="Random payloads of this size.  [default: 3]"),
+    ] = None,
+    count: Annotated[int, typer.Option("--packets", min=1, max=MAX_PACKETS, metavar="N", help="How many.")] = 1,
+    snr_db: Annotated[float, parsed("--snr", parse_number, "DB", "Within the LoRa bandwidth.", "-20")] = -20.0,
+    gap_s: Annotated[float, parsed("--gap", parse_number, "SECONDS", "Noise around each packet.", "0.5")] = 0.5,
+    protocol: Annotated[str, typer.Option("--protocol", metavar="NAME", help="sfusion, lora or ostinato.")] = "sfusion",
+    sf: SpreadingFactor = 12,
+    m: Annotated[
+        int | None, typer.Option("--m", metavar="M", help="Send each block 2^M times.  [default: 3; Ostinato 2]")
+    ] = None,
+    cr: CodingRate = 8,
+    bandwidth_hz: Bandwidth = 250e3,
+    freq_hz: Freq = 433.92e6,
+    sync_word: SyncWord = 0x12,
+    implicit: Annotated[bool, typer.Option("--implicit", help="No header; the receiver must be told.")] = False,
+    paper: Annotated[bool, typer.Option("--paper", help="The paper's packet: flipped first block, no check.")] = False,
+    channel: Annotated[
+        str, typer.Option("--channel", metavar="NAME", help="ideal, bench, crystal or fading.")
+    ] = "crystal",
+    crystal_ppm: Annotated[float | None, _limit("--crystal", "PPM", 1000, "Largest crystal error.")] = None,
+    drift_hz_s: Annotated[float | None, _limit("--drift", "HZ/S", 1e4, "Largest carrier drift.")] = None,
+    doppler_hz: Annotated[float | None, _limit("--doppler", "HZ", 100, "Rayleigh fading; 0 is none.")] = None,
+    rate_hz: Rate = None,
+    center_hz: CenterFreq = None,
+    sample_type: Annotated[
+        str | None,
+        typer.Option("--sample-type", metavar="NAME", help="In Zarr and SigMF: cs8, cs16 or cf32.  [default: cs16]"),
+    ] = None,
+    seed: Annotated[int, typer.Option("--seed", min=0, metavar="N", help="The same seed gives the same file.")] = 0,
+    as_json: Annotated[bool, typer.Option("--json", help="Print what was sent as JSON lines.")] = False,
+    force: Force = False,
+) -> None:
+    """Write a recording of simulated packets in noise, and print what was sent. The recording does not say.
+
+    Each packet draws its crystal error and drift within the limits of --channel, which --crystal, --drift and
+    --doppler override. The sample rate defaults to four times the bandwidth.
+
+    Example: sfstream simulate weak.zarr --text hi --m 5 --snr -35
+    """
+    from sfstream.protocols.transmission import transmission
+    from sfstream.sim.scene import Scene
+    from sfstream.sinks.recordings import output_format, write_recording
+    from sfstream.sources.pairs import RAW_TYPES, from_complex64
+    from sfstream.sources.storage import Block
+
+    protocol, format = protocol.lower(), output_format(target)
+    require(protocol != "lora" or not m, "standard LoRa repeats nothing: leave out --m, or choose --protocol sfusion")
+    require(protocol == "sfusion" or not paper, "--paper describes an SFusion packet; leave it out")
+    sample_type = (sample_type or (format if format in RAW_TYPES else "cs16")).lower()
+    require(sample_type in RAW_TYPES, f"unknown --sample-type {sample_type!r}; choose one of {', '.join(RAW_TYPES)}")
+    require(format not in RAW_TYPES or format == sample_type, f"{target} holds {format} samples, not {sample_type}")
+    m = {"lora": 0, "ostinato": 2}.get(protocol, 3) if m is None else m
+    mode: dict[str, Any] = {"sf": sf, "m": m, "cr": cr, "bandwidth_hz": bandwidth_hz, "sync_word": sync_word}
+    payloads = _payloads(hex_digits, text, length, count, seed)
+    sent = {each: transmission(each, protocol, implicit=implicit, paper=paper, **mode) for each in set(payloads)}
+    modem = sent[payloads[0]].modem
+    scene = Scene(
+        [sent[payload] for payload in payloads],
+        snr_db,
+        rate_hz or DEFAULT_OVERSAMPLING * modem.bandwidth_hz,
+        channel=_limits(channel, crystal_ppm=crystal_ppm, drift_hz_s=drift_hz_s, doppler_hz=doppler_hz),
+        freq_hz=freq_hz,
+        center_hz=center_hz,
+        gap_s=gap_s,
+        seed=seed,
+    )
+    dtype = RAW_TYPES[sample_type]
+    blocks = (Block(from_complex64(chunk.iq, dtype), chunk.start, chunk.center_hz) for chunk in scene.chunks())
+    write_recording(blocks, target, scene.rate_hz, settings={"simulated": True, "freq_hz": freq_hz}, overwrite=force)
+    _print_truth(scene, payloads, {"protocol": protocol, "sf": sf, "m": m, "cr": f"4/{cr}"}, as_json)
+
+    flags = [f"--rate {scene.rate_hz:.12g}"] * (format in RAW_TYPES)
+    flags += [f"--center-freq {scene.center_hz:.12g}"] * (format in RAW_TYPES and scene.center_hz != freq_hz)
+    flags += [f"--freq {freq_hz:.12g} --sf {sf} --bw {modem.bandwidth_hz:.6g}"]
+    flags += [f"--sync-word {sync_word:#04x}"] * (sync_word != 0x12)
+    if implicit or protocol == "ostinato":
+        flags += [f"--protocol {protocol} --implicit --cr 4/{cr} --length {len(payloads[0])}"]
+        flags += [f"--m {m}"] * (protocol != "lora")
+    print(f"Wrote {scene.sample_count / scene.rate_hz:.3f} s of samples. To receive them:", file=sys.stderr)
+    print(f"  sfstream replay {shlex.quote(str(target))} {' '.join(flags)}", file=sys.stderr)
+
+
+def _payloads(hex_digits: str | None, text: str | None, length: int | None, count: int, seed: int) -> list[bytes]:
+    import numpy as np
+
+    from sfstream.cli.plan import _parse_hex
+
+    given = sum(source is not None for source in (hex_digits, text, length))
+    require(given <= 1, "give the payload with only one of --hex, --text and --length")
+    if text is not None:
+        return [text.encode(errors="surrogateescape")] * count
+    if hex_digits is not None:
+        return [_parse_hex(hex_digits)] * count
+    rng = np.random.default_rng(seed)
+    return [rng.bytes(length or DEFAULT_LENGTH) for _ in range(count)]
+
+
+def _limits(channel: str, **overrides: float | None) -> "Impairments":
+    from sfstream.sim.link import CHANNELS
+
+    if channel.lower() not in CHANNELS:
+        raise SfstreamError(f"unknown --channel {channel!r}; choose one of {', '.join(CHANNELS)}")
+    return replace(CHANNELS[channel.lower()], **{name: limit for name, limit in overrides.items() if limit is not None})
+
+
+def _print_truth(scene: "Scene", payloads: list[bytes], mode: dict[str, Any], as_json: bool) -> None:
+    if not as_json:
+        print(f"{'Time, s':>9} {'Length, s':>10} {'Crystal, ppm':>13} {'Drift, Hz/s':>12}  Payload")
+    for arrival, payload in zip(scene.arrivals, payloads, strict=True):
+        truth = mode | {
+            "payload": payload.hex(),
+            "time_s": round(arrival.start / scene.rate_hz, 6),
+            "duration_s": round(arrival.sent.airtime_s, 6),
+            "snr_db": scene.snr_db,
+            "crystal_ppm": round(arrival.impairments.crystal_ppm, 3),
+            "initial_drift_hz_s": round(arrival.impairments.drift_hz_s, 2),
+        }
+        row = "{time_s:9.3f} {duration_s:10.3f} {crystal_ppm:13.2f} {initial_drift_hz_s:12.1f}  {payload}"
+        print(json.dumps(truth) if as_json else row.format(**truth))
