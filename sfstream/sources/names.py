@@ -36,9 +36,9 @@ def _hertz(number: str, prefix: str) -> float:
 
 
 def _quantities(name: str, unit: str) -> set[float]:
-    # After "868_" or "2," the digits may be only the decimals of a number.
-    pattern = rf"(?<![a-z0-9.,])(?<![^0-9]\d_)(?<![^0-9]\d\d\d_){_NUMBER}([kmg]?){unit}(?![a-z])"
-    return {_hertz(*found) for found in re.findall(pattern, f"_{name}")} - {0.0}
+    name = re.sub(r"(?<=\d)_(?=\d{1,3}[kmg])", ",", name)  # "2_4Msps" may mean 2.4, so it is not read as 4
+    pattern = rf"(?<![a-z0-9.,]){_NUMBER}([kmg]?){unit}(?![a-z])"
+    return {_hertz(*found) for found in re.findall(pattern, name)} - {0.0}
 
 
 def _only(values: set[float]) -> float | None:

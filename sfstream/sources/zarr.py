@@ -131,6 +131,7 @@ def _open_ours(container: _Container) -> Storage:
         facts["version"] == VERSION,
         f"{name} is a version {facts['version']!r} recording, and this sfstream reads version {VERSION}: upgrade it",
     )
+    require(facts["segments"] != [], f"{name} holds no samples: its recorder stopped before the first were stored")
     check_ports(len(facts["segments"]), name)
     arrays = [root[array_name(port)] for port in range(len(facts["segments"]))]
     segments = [_segments(listed, array.shape[0]) for listed, array in zip(facts["segments"], arrays, strict=True)]

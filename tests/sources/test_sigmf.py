@@ -1,0 +1,111 @@
+import json
+import sys
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+import sigmf
+from recording_helpers import as_iq, codes, read_all, runs
+
+from sfstream.errors import SfstreamError
+from sfstream.sources.files import open_recording
+
+PAIRS = codes(1000)
+FIRST = {"core:sample_start": 0, "core:frequency": 868.1e6, "core:datetime": "2024-01-31T12:00:00.123456789Z"}
+
+
+def pair(tmp_path, data=None, captures=(FIRST,), encoding="utf-8", **facts):
+    facts = {"datatype": "ci16_le", "sample_rate": 1e6, "version": "1.2.0"} | facts
+    document = {"global": {f"core:{key}": value for key, value in facts.items()}, "captures": captures}
+    (tmp_path / "a.sigmf-meta").write_text(json.dumps(document | {"annotations": []}), encoding)
+    (tmp_path / "a.sigmf-data").write_bytes(PAIRS.astype("<i2").tobytes() if data is None else data)
+    return tmp_path / "a.sigmf-meta"
+
+
+@pytest.mark.parametrize("name", ["a.sigmf-meta", "a.sigmf-data", "a", "a.sigmf"])
+def test_either_file_or_the_stem_opens_the_pair(tmp_path, name):
+    reference = sigmf.fromfile(pair(tmp_path)).read_samples()
+    recording = open_recording(tmp_path / name)
+    assert (recording.rate_hz, recording.center_hz) == (1e6, 868.1e6)
+    assert recording.start_time == datetime(2024, 1, 31, 12, 0, 0, 123456, UTC)
+    assert np.array_equal(read_all(recording), reference)
+
+
+@pytest.mark.parametrize("name", ["b.sigmf", "b.sigmf.gz", "b.sigmf.xz", "b.sigmf.zip"])
+def test_archives_that_the_sigmf_package_wrote(tmp_path, name):
+    sigmf.fromfile(pair(tmp_path)).tofile(tmp_path / name)
+    assert np.array_equal(read_all(open_recording(tmp_path / name, start_s=1e-4)), as_iq(PAIRS)[100:])
+
+
+@pytest.mark.parametrize(
+    ("datatype", "stored"),
+    [("ci16_be", PAIRS.astype(">i2")), ("cf32_be", (PAIRS / 32768).astype(">f4")), ("cf64_le", PAIRS / 32768)],
+)
+def test_types(tmp_path, datatype, stored):
+    assert np.array_equal(read_all(open_recording(pair(tmp_path, stored.tobytes(), datatype=datatype))), as_iq(PAIRS))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_metadata_as_windows_saves_it(tmp_path, encoding):
+    pair(tmp_path, encoding=encoding).rename(tmp_path / "A.SIGMF-META")
+    (tmp_path / "a.sigmf-data").rename(tmp_path / "A.SIGMF-DATA")
+    assert np.array_equal(read_all(open_recording(tmp_path / "A.SIGMF-META")), as_iq(PAIRS))
+
+
+def test_channels_become_ports(tmp_path):
+    chunks = list(open_recording(pair(tmp_path, num_channels=2)).chunks())
+    assert [chunk.port for chunk in chunks] == [0, 1]
+    assert all(np.array_equal(chunk.iq, as_iq(PAIRS)[chunk.port :: 2]) for chunk in chunks)
+
+
+def test_captures_become_gaps_and_retuning(tmp_path):
+    captures = [
+        FIRST | {"core:global_index": 5000},
+        {"core:sample_start": 200, "core:global_index": 5250, "core:datetime": "2024-01-31T12:00:01Z"},
+        {"core:sample_start": 400, "core:datetime": "2024-01-31T12:00:02Z"},
+        {"core:sample_start": 600},
+        {"core:sample_start": 800, "core:frequency": 868.3e6},
+    ]
+    chunks = list(open_recording(pair(tmp_path, captures=captures)).chunks())
+    assert runs(chunks) == [(0, 200, False), (250, 200, False), (1_000_250, 400, True), (1_000_650, 200, True)]
+    assert [chunk.center_hz for chunk in chunks] == [868.1e6] * 4 + [868.3e6]
+    assert np.array_equal(np.concatenate([chunk.iq for chunk in chunks]), as_iq(PAIRS))
+
+
+def test_a_dataset_under_another_name_with_headers_and_a_trailer(tmp_path):
+    data = PAIRS.astype("<i2").tobytes()
+    (tmp_path / "other.dat").write_bytes(b"abc" + data[:400] + b"de" + data[400:] + b"trailer")
+    captures = [{"core:sample_start": 0, "core:header_bytes": 3}, {"core:sample_start": 100, "core:header_bytes": 2}]
+    path = pair(tmp_path, b"", captures, dataset="other.dat", trailing_bytes=7)
+    assert np.array_equal(read_all(open_recording(path)), as_iq(PAIRS))
+
+
+def test_a_cut_last_sample(tmp_path, caplog):
+    assert np.array_equal(
+        read_all(open_recording(pair(tmp_path, PAIRS.astype("<i2").tobytes()[:-1]))), as_iq(PAIRS)[:-1]
+    )
+    assert "cut off" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("facts", "message"),
+    [
+        ({"datatype": "rf32_le"}, "needs a complex type"),
+        ({"datatype": 7}, "damaged SigMF metadata"),
+        ({"version": "2.0.0"}, "version '2.0.0'"),
+        ({"extensions": [{"name": "sfstream", "version": "2.0.0"}]}, "version '2.0.0'"),
+        ({"sample_rate": None}, "give --rate"),
+        ({"sample_rate": "fast"}, "not a number of hertz"),
+        ({"num_channels": 0}, "0 receive channels"),
+        ({"captures": [{"core:sample_start": 5}, {"core:sample_start": 1}]}, "out of order"),
+    ],
+)
+def test_refusals(tmp_path, facts, message):
+    with pytest.raises(SfstreamError, match=message):
+        open_recording(pair(tmp_path, **facts))
+
+
+def test_without_the_package_the_message_says_what_to_install(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sigmf", None)
+    with pytest.raises(SfstreamError, match="pip install sigmf"):
+        open_recording(pair(tmp_path))
