@@ -1,0 +1,46 @@
+"""Runs the examples in the transmit guides."""
+
+import re
+import shlex
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from sfstream.planner import plan
+
+DOCS = Path(__file__).parents[2] / "docs"
+REFERENCE, GUIDE = ((DOCS / name).read_text(encoding="utf-8") for name in ("transmitting.md", "first-packet.md"))
+
+
+def example(language):
+    return REFERENCE.split(f"```{language}\n")[1].split("```")[0]
+
+
+@pytest.mark.usefixtures("made_up_sensitivity")
+@pytest.mark.parametrize("line", re.findall(r"^sfstream ((?:plan|modes)[^>#\n]*)", REFERENCE + GUIDE, re.MULTILINE))
+def test_commands(line, command):
+    code, out, _ = command(*shlex.split(line))
+    assert code == 0
+    assert out
+
+
+@pytest.mark.usefixtures("made_up_sensitivity")
+def test_python_example():
+    names = {}
+    exec(example("python"), names)
+    assert names["packet"].margin_db >= 2
+
+
+def test_c_example(tmp_path):
+    (tmp_path / "sfstream.h").write_text(plan(b"x").c_header())
+    (tmp_path / "node.c").write_text(example("c"))
+    assert subprocess.call(["gcc", "-std=c99", "-Wall", "-Werror", "-c", "node.c"], cwd=tmp_path) == 0
+
+
+def test_every_json_field_is_described():
+    assert [name for name in plan(b"x").as_dict() if f"`{name}`" not in REFERENCE] == []
+
+
+def test_the_guide_quotes_the_live_command():
+    assert plan("hello").live_command in GUIDE
