@@ -30,7 +30,7 @@ def value_to_word(value: int, column: int, rows: int, sf: int) -> int:
 def word_to_value(word: int, column: int, rows: int, sf: int) -> int:
     value = _rotate_left(word, -column, rows)
     for shift in (1, 2, 4, 8):
-        value ^= value >> shift
+        value = value ^ value >> shift
     return value << (sf - rows)
 
 

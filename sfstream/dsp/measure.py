@@ -1,0 +1,48 @@
+"""What a fitted reception says about the link."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sfstream.dsp.reception import Reception
+from sfstream.records import Channel
+
+NOISE_BINS = 2**14  # enough for 0.05 dB
+
+
+class Measurement(NamedTuple):
+    time_s: float
+    duration_s: float
+    snr_db: float
+    level_dbfs: float
+    cfo_hz: float
+    sfo_ppm: float
+    drift_hz_s: float
+    coherent_span: int
+
+
+def measure(reception: Reception, channel: Channel, chirp_count: int) -> Measurement:
+    fit, size = reception.fit, 2**channel.sf
+    sample = fit.chirps.take(np.unique(np.linspace(0, len(fit.gains) - 1, NOISE_BINS // size + 4).astype(int)))
+    # The median of a spectrum ignores the chirp in it.
+    noise = np.median(np.abs(reception.capture.spectra(fit.track, sample)) ** 2, axis=1).mean() / math.log(2)
+    signal = np.mean(np.abs(fit.gains) ** 2) - noise
+    if fit.locked and signal < 4 * noise:
+        signal = fit.power
+    signal, noise = max(signal, 1e-3 * noise, 1e-12), max(noise, 1e-12)
+    scale = max(np.median(reception.capture.scales(fit.track, sample)), 1e-300)
+    end_time = reception.chirps([chirp_count]).times[0]
+    _, bins, delay = fit.track.at(np.array([reception.sync_time, end_time], float))
+    heard = end_time - reception.sync_time
+    start_chip, sign = fit.track.chip(reception.start_time), -1 if channel.inverted else 1
+    return Measurement(
+        time_s=max(0.0, start_chip / channel.bandwidth_hz),
+        duration_s=(fit.track.chip(end_time) - start_chip) / channel.bandwidth_hz,
+        snr_db=10 * math.log10(signal / noise / size),
+        level_dbfs=10 * math.log10(signal) - 20 * math.log10(scale * 2 * size),
+        cfo_hz=float(sign * bins[0] / channel.chirp_s),
+        sfo_ppm=float((delay[0] - delay[1]) / heard / size * 1e6),
+        drift_hz_s=float(sign * (bins[1] - bins[0]) / heard / channel.chirp_s**2),
+        coherent_span=round(min(fit.span, end_time - reception.start_time)),
+    )

@@ -1,0 +1,121 @@
+"""One gateway's view of one packet, and how it improves as more chirps become known."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sfstream.dsp.capture import Capture
+from sfstream.dsp.fit import LOCK_BONUS_NATS, LOCKED, Fit, Fitter, best_fit, likelihood
+from sfstream.dsp.particles import WIDEST, Cloud, explore
+from sfstream.dsp.soft import soft_values
+from sfstream.dsp.statistics import log_sum
+from sfstream.dsp.track import Chirps
+from sfstream.phy.chirps import payload_cycles
+from sfstream.phy.modem import delimiter_chips
+
+SURE = 0.999
+LOCKED_PARTICLES, LOOSE_PARTICLES = 1000, 100
+
+
+def payload_chirps(sf: int, sync_time: int, indices: object, values: object = 0, slopes: object = 1) -> Chirps:
+    return Chirps.at(sync_time + delimiter_chips(sf) / 2**sf + np.asarray(indices), values, slopes, payload_cycles(sf))
+
+
+@dataclass(frozen=True)
+class Reception:
+    capture: Capture
+    fit: Fit
+    start_time: float  # of the preamble
+    sync_time: int  # of the sync word
+    # A *slip* is a delay of whole chips that was taken for carrier offset. It spares magnitudes but turns phases.
+    # This holds ln of each slip's probability, indexed modulo 2^sf.
+    slips: np.ndarray
+
+    def chirps(self, indices: object, values: object = 0, slopes: object = 1) -> Chirps:
+        return payload_chirps(self.capture.sf, self.sync_time, indices, values, slopes)
+
+    def chip(self, index: float) -> float:
+        """Where in the stream a payload chirp starts."""
+        return self.fit.track.chip(self.chirps([index]).times[0])
+
+    def spectra(self, indices: object) -> np.ndarray:
+        return self.capture.spectra(self.fit.track, self.chirps(indices))
+
+    def predict(self, indices: object, trust: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        return self.fit.predict(self.chirps(indices).times, trust * math.exp(self.slips[0]))
+
+    def soft(self, indices: object, trust: float = 1.0, spectra: np.ndarray | None = None) -> np.ndarray:
+        return soft_values(self.spectra(indices) if spectra is None else spectra, *self.predict(indices, trust))
+
+    def unsure(self, times: np.ndarray, phase: bool = True) -> np.ndarray:
+        """Which of these chirps lie beyond where the track can be linearised."""
+        beyond = self.fit.variances(times) > 1.5 * np.array(WIDEST)[:, None]
+        return beyond[0 if phase and self.fit.locked else 1 :].any(axis=0)
+
+    def slipped(self, chips: int) -> "Reception":
+        if not chips:
+            return self
+        fit = replace(self.fit, track=self.fit.track.slipped(chips, (self.start_time + self.sync_time) / 2))
+        return replace(self, fit=fit, slips=np.roll(self.slips, -chips))
+
+    def centred(self) -> "Reception":
+        """On its likeliest slip."""
+        return self.slipped(signed(int(self.slips.argmax()), len(self.slips)))
+
+    def explore(self, chirps: Chirps, particles: int = LOCKED_PARTICLES) -> Cloud:
+        """Plausible phase-locked tracks through more chirps."""
+        quantiles = np.searchsorted(np.cumsum(np.exp(self.slips)), (np.arange(particles) + 0.5) / particles)
+        return explore(self.capture, self.fit, chirps, signed(quantiles, len(self.slips)), locked=True)
+
+    def follow(self, chirps: Chirps, spans: Sequence[float], cloud: Cloud | None = None) -> "Reception":
+        """Fit again with more known chirps. A lock is kept as long as they bear it out."""
+        if not len(chirps.times):
+            return self
+        known, options = self.fit.chirps.join(chirps), []
+        if self.fit.locked:
+            moved = self
+            if cloud or self.unsure(chirps.times).any() or self.slips[0] < math.log(SURE):
+                cloud = cloud or self.explore(chirps)
+                moved = replace(self, fit=replace(self.fit, track=self.fit.track.moved(cloud.steps[0])))
+                moved = moved.slipped(int(cloud.slips[0]))
+            fit = Fitter(self.capture, moved.fit.track, known).fit(LOCKED)
+            options.append(replace(moved, fit=fit))
+            gains = fit.gains[-len(chirps.times) :]
+            gained = likelihood(gains, math.sqrt(fit.power), 0.0) - likelihood(gains, 0.0, fit.power)
+            if gained.sum() > -LOCK_BONUS_NATS:
+                return options[0]
+        track = self.fit.track
+        if self.unsure(chirps.times, phase=False).any():
+            track = track.moved(explore(self.capture, self.fit, chirps, np.zeros(LOOSE_PARTICLES), False).steps[0])
+        options.append(replace(self, fit=Fitter(self.capture, track, known).anneal(spans)))
+        best = best_fit([option.fit for option in options])
+        return next(option for option in options if option.fit is best)
+
+    def without(self, indices: range) -> "Reception":
+        """As if these payload chirps had never been decided."""
+        low, high = self.chirps([indices.start - 0.5, indices.stop - 0.5]).times
+        outside = (self.fit.chirps.times < low) | (self.fit.chirps.times > high)
+        if outside.all():
+            return self
+        return replace(self, fit=Fitter(self.capture, self.fit.track, self.fit.chirps.take(outside)).fit(self.fit.span))
+
+    def unslipped(self, chirps: Chirps, guide: "Reception") -> "Reception":
+        """Settle the slip from phase steps between decided chirps. The guide's track must follow their frequency."""
+        if self.slips[0] >= math.log(SURE) or len(chirps.times) < 2:
+            return self
+        size = len(self.slips)
+        gains = self.capture.despread(guide.fit.track, chirps)[0].sum(axis=1)
+        turns, reach = np.rint(chirps.slip_cycles(size) * size).astype(int), 6 if self.fit.locked else 1
+        products = np.zeros(size, complex)
+        for lag in range(1, reach + 1):
+            near = chirps.times[lag:] - chirps.times[:-lag] < reach + 0.5
+            np.add.at(products, (turns[lag:] - turns[:-lag])[near] % size, (gains[lag:] * gains[:-lag].conj())[near])
+        nats = np.fft.fft(products).real * self.fit.power / (1 + (reach + 1) * self.fit.power)
+        slips = self.slips + np.roll(nats, int(self.slips.argmax() - guide.slips.argmax()))
+        return replace(self, slips=slips - log_sum(slips)).centred()
+
+
+def signed(index: np.ndarray | int, size: int) -> np.ndarray:
+    return (index + size // 2) % size - size // 2

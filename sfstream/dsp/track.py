@@ -1,0 +1,129 @@
+"""A transmitter's carrier phase and chip timing over a packet, as one linear model.
+
+Time is in chirps of the transmitter's clock. Frequency is in bins, which are cycles per chirp. The parameters are
+
+    phase(t) = p + f t + drift terms (cycles)
+    delay(t) = d + s t - drift terms * bandwidth / carrier (chips)
+
+which is the paper's CFO f, STO d and SFO s, plus a drift that changes slowly and moves carrier and clock together.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+PHASE, CFO, STO, SFO, FIRST_DRIFT_TERM = range(5)
+
+# Priors. Detection leaves CFO and STO within a bin and a chip; whole-number errors are handled as `slips`.
+PHASE_SD_CYCLES = 0.4
+SKEW_SD = 25e-6
+DRIFT_MEMORY_S = 4.0  # a crystal warms over seconds
+DRIFT_JITTER_HZ_S = 0.4  # from knot to knot; stands in for flicker noise
+SWITCH_ON_S, SWITCH_ON_SD_CYCLES = 0.03, 0.12
+KNOT_SPACING_S, MOST_KNOTS = 0.6, 20
+LONGEST_PACKET_CHIRPS = 1000
+
+
+class Chirps(NamedTuple):
+    """Chirps whose values are known, or assumed."""
+
+    times: np.ndarray  # of their starts
+    values: np.ndarray
+    slopes: np.ndarray  # 1 up, -1 down
+    cycles: np.ndarray  # phase at their starts
+
+    @classmethod
+    def at(cls, times: np.ndarray, values: object = 0, slopes: object = 1, cycles: float = 0.0) -> "Chirps":
+        whole = np.zeros(len(times), np.int64)
+        return cls(np.asarray(times, float), whole + np.asarray(values), whole + np.asarray(slopes), whole + cycles)
+
+    def take(self, which: np.ndarray | slice) -> "Chirps":
+        return Chirps(*(field[which] for field in self))
+
+    def join(self, *others: "Chirps") -> "Chirps":
+        return Chirps(*map(np.concatenate, zip(self, *others, strict=True)))
+
+    def slip_cycles(self, size: int) -> np.ndarray:
+        """How far an up-chirp's phase turns for each chip of delay that was taken for carrier offset."""
+        return self.times % 1 - self.values / size
+
+
+@dataclass(frozen=True)
+class Model:
+    """The basis and the prior that every track of one packet shares."""
+
+    sf: int
+    origin_chip: int  # where time 0 is, but for the delay
+    chirp_s: float
+    chips_per_cycle: float  # bandwidth over carrier
+    drift_scale_hz_s: float
+    switch_on: float
+
+    def __post_init__(self) -> None:
+        horizon = min(LONGEST_PACKET_CHIRPS, 7000 / self.sf)
+        spacing = max(KNOT_SPACING_S / self.chirp_s, horizon / MOST_KNOTS)
+        knots = spacing * np.arange(math.ceil(horizon / spacing) + 1)
+        lags = np.subtract.outer(knots, knots) * self.chirp_s / DRIFT_MEMORY_S
+        spread = self.drift_scale_hz_s**2 * np.exp(-(lags**2) / 2) + DRIFT_JITTER_HZ_S**2 * np.eye(len(knots))
+        drift_at_knots = np.linalg.cholesky(spread) * self.chirp_s**2
+        # Drift is piecewise linear: its first value, then a change of slope at each knot.
+        bends = np.diff(np.diff(drift_at_knots, axis=0) / spacing, axis=0, prepend=0)
+        sds = [PHASE_SD_CYCLES, 1, 1, SKEW_SD * 2**self.sf, *np.ones(len(knots) + 1)]
+        vars(self).update(_knots=knots[:-1], _first=drift_at_knots[0], _bends=bends, _precision=np.array(sds) ** -2.0)
+
+    @property
+    def precision(self) -> np.ndarray:
+        """Of each parameter's prior."""
+        return vars(self)["_precision"]
+
+    def basis(self, times: np.ndarray) -> np.ndarray:
+        """Phase, frequency and delay per unit of each parameter: shape (3, times, parameters)."""
+        knots, first, bends = (vars(self)[name] for name in ("_knots", "_first", "_bends"))
+        basis = np.zeros((3, len(times), len(self.precision)))
+        phase, frequency, delay = basis
+        column, past = times[:, None], np.maximum(times[:, None] - knots, 0)
+        phase[:, FIRST_DRIFT_TERM:-1] = column**2 / 2 * first + past * past * past @ bends / 6
+        frequency[:, FIRST_DRIFT_TERM:-1] = column * first + past * past @ bends / 2
+        rate = self.chirp_s / SWITCH_ON_S
+        phase[:, -1] = SWITCH_ON_SD_CYCLES * np.exp(-rate * np.maximum(times - self.switch_on, 0))
+        frequency[:, -1] = -rate * phase[:, -1]
+        delay -= self.chips_per_cycle * phase
+        phase[:, PHASE] = frequency[:, CFO] = delay[:, STO] = 1
+        phase[:, CFO] = delay[:, SFO] = times
+        return basis
+
+
+@dataclass(frozen=True)
+class Track:
+    model: Model
+    parameters: np.ndarray
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """Phase, frequency and delay."""
+        return self.model.basis(times) @ self.parameters
+
+    def jacobian(self, starts: np.ndarray) -> np.ndarray:
+        """How phase, frequency and delay of the chirps that start at these times follow the parameters."""
+        basis = self.model.basis(starts + 0.5)
+        # A later chirp meets the carrier at a later phase, which the delay's own term takes back.
+        basis[0] -= (basis[1] @ self.parameters / 2**self.model.sf)[:, None] * basis[2]
+        return basis
+
+    def chip(self, time: float) -> float:
+        """Where in the stream this time falls."""
+        return float(self.model.origin_chip + time * 2**self.model.sf + self.at(np.array([time]))[2, 0])
+
+    def moved(self, step: np.ndarray) -> "Track":
+        return replace(self, parameters=self.parameters + step)
+
+    def slipped(self, chips: int, time: float) -> "Track":
+        """Later by whole chips and higher by as many bins, which the preamble around `time` cannot tell apart."""
+        size = 2**self.model.sf
+        before, now, after = self.at(time + np.array([-4.0, 0, 4]))[1]
+        bend = (after - before) / 8 * chips / size
+        step = np.zeros_like(self.parameters)
+        step[[PHASE, CFO, STO]] = (now + chips / 2) * chips / size - chips / 2 - bend * time, chips + bend, chips
+        step[PHASE] %= 1
+        return self.moved(step)

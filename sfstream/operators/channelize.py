@@ -1,0 +1,70 @@
+"""The `channelize` operator."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from streamz import Stream
+
+from sfstream.dsp.resample import Resampler
+from sfstream.errors import require
+from sfstream.graph import Operator, flush
+from sfstream.operators.items import Baseband
+from sfstream.records import Channel, Samples
+
+MAX_SAMPLES_PER_CHIP = 8192
+BRIDGED_GAP_CHIRPS = 300  # no packet survives a longer gap, so the receiver starts afresh
+PIECE_SAMPLES = 2**16  # of input or output, whichever is fewer: keeps the work in cache
+
+
+class channelize(Operator):
+    """Mix one channel down and resample it to two samples per chip, from any rate and centre.
+
+    A gap of known length is filled with silence, so that a packet can survive it.
+
+    >>> source.channelize(Channel(freq_hz=433.92e6, bandwidth_hz=250e3, sf=12))
+    """
+
+    accepts, emits = Samples, Baseband
+
+    def __init__(self, upstream: Stream, channel: Channel) -> None:
+        super().__init__(upstream)
+        self.channel = channel
+        self._resampler: Resampler | None = None
+        self._tuning = (0.0, 0.0)
+
+    def process(self, chunk: Samples) -> Iterator[Baseband]:
+        if self._resampler:
+            lost = chunk.start - self._resampler.next_input
+            bridged = 0 <= lost <= BRIDGED_GAP_CHIRPS * self.channel.chirp_s * chunk.rate_hz
+            if chunk.resync or not bridged or self._tuning != (chunk.rate_hz, chunk.center_hz):
+                flush(self)
+            else:
+                yield from self._push(self._resampler, np.broadcast_to(np.complex64(0), lost))
+        if not self._resampler:
+            self._resampler, self._tuning = self._tune(chunk), (chunk.rate_hz, chunk.center_hz)
+        yield from self._push(self._resampler, chunk.iq)
+
+    def flush(self) -> Iterator[Baseband]:
+        resampler, self._resampler = self._resampler, None
+        if resampler:
+            yield from self._push(resampler, np.zeros(resampler.reach, np.complex64))
+
+    def _tune(self, chunk: Samples) -> Resampler:
+        rate, bandwidth, offset = chunk.rate_hz, self.channel.bandwidth_hz, self.channel.freq_hz - chunk.center_hz
+        require(rate >= 0.999 * bandwidth, f"{rate:.10g} samples a second cannot hold a bandwidth of {bandwidth:g} Hz")
+        require(
+            rate <= MAX_SAMPLES_PER_CHIP * bandwidth,
+            f"the sample rate, {rate:.10g}, is over {MAX_SAMPLES_PER_CHIP} times the bandwidth",
+        )
+        require(
+            abs(offset) + bandwidth / 2 <= rate / 2 + 0.05 * bandwidth,
+            f"the channel, {self.channel.freq_hz:.10g} ± {bandwidth / 2:g} Hz, lies outside the sampled band, "
+            f"{chunk.center_hz:.10g} ± {rate / 2:.10g} Hz",
+        )
+        return Resampler(rate, offset, bandwidth, chunk.start)
+
+    def _push(self, resampler: Resampler, samples: np.ndarray) -> Iterator[Baseband]:
+        for at in range(0, len(samples), PIECE_SAMPLES):
+            start, iq = resampler.next_output, resampler.push(samples[at : at + PIECE_SAMPLES])
+            if len(iq):
+                yield Baseband(iq.conj() if self.channel.inverted else iq, start, self.channel)

@@ -1,0 +1,57 @@
+"""The `dechirp` operator."""
+
+from collections.abc import Iterator
+
+from streamz import Stream
+
+from sfstream.dsp.buffer import SampleBuffer
+from sfstream.dsp.compress import compress, rows_per_transform
+from sfstream.graph import Operator
+from sfstream.operators.items import Baseband, Dechirped
+from sfstream.records import Channel
+
+BATCH_S = 0.2
+TRAILING_ROWS = 16  # of silence at the end, so that every window sees the last rows
+
+
+class dechirp(Operator):
+    """Correlate the baseband with an up-chirp at every half chip of lag, and cut the result into rows a chirp long.
+
+    Batches sit on a fixed grid of the stream, so nothing downstream can tell how the input was cut.
+    """
+
+    accepts, emits = Baseband, Dechirped
+
+    def __init__(self, upstream: Stream) -> None:
+        super().__init__(upstream)
+        self._buffer = SampleBuffer()
+        self._channel: Channel | None = None
+        self._next = 0
+
+    def process(self, baseband: Baseband) -> Iterator[Dechirped]:
+        if not self._channel:
+            self._channel = baseband.channel
+            # One batch early: a pulse precedes its chirp by the carrier offset.
+            self._next = (baseband.start // _batch_samples(self._channel) - 1) * _batch_samples(self._channel)
+        self._buffer.append(baseband.start, baseband.iq)
+        return self._batches(self._channel, self._buffer.stop)
+
+    def flush(self) -> Iterator[Dechirped]:
+        if channel := self._channel:
+            yield from self._batches(
+                channel, self._buffer.stop + _batch_samples(channel) + TRAILING_ROWS * 2 * 2**channel.sf
+            )
+        self._buffer, self._channel = SampleBuffer(), None
+
+    def _batches(self, channel: Channel, stop: int) -> Iterator[Dechirped]:
+        batch, width = _batch_samples(channel), 2 * 2**channel.sf
+        while self._next + batch + width <= stop:
+            start, self._next = self._next, self._next + batch
+            samples = self._buffer.read(start, start + batch + width)
+            self._buffer.forget_before(self._next)
+            yield Dechirped(Baseband(samples[:batch], start, channel), compress(samples, channel.sf))
+
+
+def _batch_samples(channel: Channel) -> int:
+    rows = rows_per_transform(channel.sf)
+    return rows * max(1, int(BATCH_S / channel.chirp_s / rows)) * 2 * 2**channel.sf
