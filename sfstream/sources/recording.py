@@ -12,10 +12,11 @@ from sfstream.errors import require
 from sfstream.graph import Source
 from sfstream.records import Samples
 from sfstream.sources.pairs import to_complex64
-from sfstream.sources.storage import Block, Storage, Warner, stated_hz
+from sfstream.sources.storage import Block, Storage, Warner, stated_hz, warn
 
 MIN_RATE_HZ, MAX_RATE_HZ = 1e3, 1e9
 MAX_SECONDS = 1e9
+PLAUSIBLE_YEARS = range(1970, 2106)  # what pcap can hold
 FLOAT32_RANGE = (1e-32, 1e32)  # typical sizes that leave room for the samples around them
 
 
@@ -38,6 +39,9 @@ class Recording(Source):
         self.rate_hz = float(storage.rate_hz or 0)
         self.center_hz: float | None = storage.center_hz
         self.start_time: datetime | None = storage.start_time  # of sample 0
+        if self.start_time and self.start_time.year not in PLAUSIBLE_YEARS:
+            warn(f"{name}: ignoring its start time, in the year {self.start_time.year}")
+            self.start_time = None
         self.settings: dict[str, Any] = storage.settings
         self.ports = len(storage.segments)
         check_rate(self.rate_hz)
@@ -53,6 +57,7 @@ class Recording(Source):
             self._stop = self.first_sample + max(1, round(min(duration_s, MAX_SECONDS) * self.rate_hz))
         if ends := [segment.start + segment.count for segment in segments if segment.count]:
             end = max(ends)
+            require(end <= int(MAX_SECONDS * self.rate_hz), f"{name} claims to last more than {MAX_SECONDS:g} s")
             require(self.first_sample < end, f"--start {start_s:g} is beyond the {end / self.rate_hz:g} s of {name}")
             self._stop = min(end, self._stop or end)
             self.sample_count = self._stop - self.first_sample
@@ -87,7 +92,7 @@ class Recording(Source):
                 resync = False
 
     def chunks(self) -> Iterator[Samples]:
-        warn, exponent = Warner(), None
+        report, exponent = Warner(), None
         for block in self.blocks():
             pairs = block.pairs
             if pairs.dtype.kind == "f" and pairs.dtype.itemsize > 4:
@@ -99,7 +104,7 @@ class Recording(Source):
             if pairs.dtype.kind == "f" and not np.isfinite(iq.view(np.float32)).all():
                 finite = np.isfinite(iq)
                 iq = np.where(finite, iq, np.complex64(0))
-                warn(
+                report(
                     f"{self.storage.name}: replaced {len(iq) - np.count_nonzero(finite)} NaN or infinite sample(s) "
                     f"with zeros, from {(block.start + int(np.argmin(finite))) / self.rate_hz:.3f} s on"
                 )

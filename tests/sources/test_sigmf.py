@@ -80,6 +80,13 @@ def test_a_dataset_under_another_name_with_headers_and_a_trailer(tmp_path):
     assert np.array_equal(read_all(open_recording(path)), as_iq(PAIRS))
 
 
+@pytest.mark.parametrize("stamp", ["yesterday", "9999-12-31T23:59:59Z"])
+def test_a_bad_time_costs_only_the_time(tmp_path, caplog, stamp):
+    recording = open_recording(pair(tmp_path, captures=[FIRST | {"core:datetime": stamp}]))
+    assert (recording.start_time, recording.sample_count) == (None, 1000)
+    assert "ignoring" in caplog.text
+
+
 def test_a_cut_last_sample(tmp_path, caplog):
     assert np.array_equal(
         read_all(open_recording(pair(tmp_path, PAIRS.astype("<i2").tobytes()[:-1]))), as_iq(PAIRS)[:-1]
@@ -96,6 +103,7 @@ def test_a_cut_last_sample(tmp_path, caplog):
         ({"extensions": [{"name": "sfstream", "version": "2.0.0"}]}, "version '2.0.0'"),
         ({"sample_rate": None}, "give --rate"),
         ({"sample_rate": "fast"}, "not a number of hertz"),
+        ({"captures": [FIRST, {"core:sample_start": 5, "core:global_index": 10**30}]}, "claims to last"),
         ({"num_channels": 0}, "0 receive channels"),
         ({"captures": [{"core:sample_start": 5}, {"core:sample_start": 1}]}, "out of order"),
     ],
