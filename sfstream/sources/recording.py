@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sfstream.errors import require
+from sfstream.errors import SfstreamError, require
 from sfstream.graph import Source
 from sfstream.records import Samples
 from sfstream.sources.pairs import to_complex64
@@ -71,9 +71,12 @@ class Recording(Source):
         """The span exactly as it is stored, the ports taking turns."""
         ports = [self._port_blocks(port) for port in range(self.ports)]
         empty = True
-        for block in heapq.merge(*ports, key=lambda block: block.start):
-            empty = False
-            yield block
+        try:
+            for block in heapq.merge(*ports, key=lambda block: block.start):
+                empty = False
+                yield block
+        except OSError as error:
+            raise SfstreamError(f"cannot read {self.storage.name}: {error.strerror or error}") from error
         require(not empty or self.sample_count, f"{self.storage.name} ended before any sample was read")
 
     def _port_blocks(self, port: int) -> Iterator[Block]:

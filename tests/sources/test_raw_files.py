@@ -207,6 +207,14 @@ def test_refusals_name_the_cause(tmp_path, name, options, message):
         open_recording(tmp_path / name, **{"rate_hz": 1e6} | options)
 
 
+def test_a_file_that_goes_away_after_opening(tmp_path):
+    radio_iq(100).tofile(tmp_path / "a.cf32")
+    recording = open_recording(tmp_path / "a.cf32", rate_hz=1e6)
+    (tmp_path / "a.cf32").unlink()
+    with pytest.raises(SfstreamError, match=r"cannot read .*a\.cf32: No such file"):
+        recording.run()
+
+
 def test_what_is_no_recording_at_all(tmp_path):
     (tmp_path / "empty.cf32").touch()
     for path, message in [
