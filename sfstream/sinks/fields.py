@@ -48,6 +48,8 @@ def packet_from(values: Any, place: str) -> Packet:
                 value = bytes.fromhex(value)
             elif field.name == "cr" and isinstance(value, str):
                 value = int(value.removeprefix("4/"))
+            elif field.type is int and isinstance(value, float) and value.is_integer():
+                value = int(value)
             elif field.type is float and not isinstance(value, str | bytes):
                 value = math.nan if value is None else float(value)
             fits = isinstance(value, field.type)  # type: ignore[arg-type]

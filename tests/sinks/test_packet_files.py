@@ -121,6 +121,12 @@ def line(**changes):
     return json.dumps(packet().as_dict() | changes).encode() + b"\n"
 
 
+def test_whole_numbers_may_have_a_point_and_new_fields_are_ignored(tmp_path):
+    (tmp_path / "a.jsonl").write_bytes(line(sf=12.0, note="from pandas"))
+    (got,) = read_packets(tmp_path / "a.jsonl")
+    assert repr(got) == repr(packet())
+
+
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
