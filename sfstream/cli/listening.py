@@ -1,5 +1,6 @@
 """The options that say what to listen for. They only build `Channel`s."""
 
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,8 +17,10 @@ if TYPE_CHECKING:
     from sfstream.sources.recording import Recording
 
 DEFAULT_FREQ_HZ = 433.92e6
-DEFAULT_M = 3
+DEFAULT_M, DEFAULT_OSTINATO_M = 3, 2
 ANY_SYNC_WORD = -1
+
+log = logging.getLogger("sfstream")
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class Listening:
     implicit: Annotated[bool, typer.Option("--implicit", help="Packets have no header; needs --length.")] = False
     length: Annotated[int | None, typer.Option("--length", metavar="BYTES", help="With --implicit: payload.")] = None
     m: Annotated[
-        int | None, typer.Option("--m", metavar="M", help=f"With --implicit: 2^M copies.  [default: {DEFAULT_M}]")
+        int | None, typer.Option("--m", metavar="M", help="With --implicit: 2^M copies.  [default: 3; Ostinato 2]")
     ] = None
     cr: Annotated[int | None, parsed("--cr", parse_cr, "4/N", "With --implicit: coding rate.", "4/8")] = None
     no_crc: Annotated[bool, typer.Option("--no-crc", help="With --implicit: standard LoRa without a CRC.")] = False
@@ -96,10 +99,10 @@ class Listening:
             require(not others, "the recording does not state its centre: with several --freq, give --center-freq")
             recording.center_hz = first
         # A radio is tuned beside its channels, to keep the DC spike out of them, and notes where they were.
-        noted = recording.settings.get("freqs_hz")
+        noted = recording.settings.get("freq_hz")
         in_band = [
             freq_hz
-            for freq_hz in (noted if isinstance(noted, list) else ())
+            for freq_hz in (noted if isinstance(noted, list) else [noted])
             if isinstance(freq_hz, int | float) and abs(freq_hz - recording.center_hz) < recording.rate_hz / 2
         ]
         return self.channels(in_band or [recording.center_hz])
@@ -111,6 +114,8 @@ class Listening:
         preset = self.preset or Preset()
         sfs = sorted({sf for group in self.sf for sf in group}) if self.sf else preset.sfs
         words = tuple(dict.fromkeys(self.sync_word or [preset.sync_word]))
+        protocols = tuple(dict.fromkeys(self.protocol or preset.protocols))
+        implicit = self._implicit(protocols)
         return [
             Channel(
                 freq_hz,
@@ -123,32 +128,23 @@ class Listening:
             )
             for freq_hz in dict.fromkeys(self.freq or usual_freqs_hz)
             for sf in sfs
-            for protocols, implicit in self._framings(tuple(dict.fromkeys(self.protocol or preset.protocols)), sf)
         ]
 
-    def _framings(self, protocols: tuple[str, ...], sf: int) -> list[tuple[tuple[str, ...], "Implicit | None"]]:
-        from sfstream.protocols.sfusion import Mode
+    def _implicit(self, protocols: tuple[str, ...]) -> "Implicit | None":
         from sfstream.records import Implicit
 
         if not self.implicit and "ostinato" not in protocols:
             given = {"--length": self.length, "--m": self.m, "--cr": self.cr, "--no-crc": self.no_crc or None}
             for flag, value in given.items():
                 require(value is None, f"{flag} is read from each packet's header; leave it out, or add --implicit")
-            return [(protocols, None)]
+            return None
         require(self.length is not None, "packets without a header need --length, their payload's size in bytes")
         length, cr = self.length or 0, self.cr or 8
-        repeating = tuple(protocol for protocol in protocols if protocol != "lora")
-        if self.m is not None:
-            require(repeating, "standard LoRa repeats nothing: leave out --m")
-            require(not self.no_crc, "--no-crc describes standard LoRa, which has no --m")
-            return [(protocols, Implicit(length, cr, self.m))]
-        if "lora" not in protocols:
-            require(not self.no_crc, "--no-crc describes standard LoRa: give --protocol lora")
-            return [(protocols, Implicit(length, cr, DEFAULT_M))]
-        # Either standard LoRa is meant, or what `plan --implicit` sends by default. Listen for all that can exist.
-        framings: list[tuple[tuple[str, ...], Implicit | None]] = [
-            (("lora",), Implicit(length, cr, crc=not self.no_crc))
-        ]
-        if repeating and not self.no_crc and length <= Mode(sf, DEFAULT_M, cr, implicit=True).capacity:
-            framings.append((repeating, Implicit(length, cr, DEFAULT_M)))
-        return framings
+        if protocols == ("lora",) or self.no_crc:
+            require(self.m is None, "standard LoRa, which --protocol lora and --no-crc describe, has no --m")
+            require("lora" in protocols, "--no-crc describes standard LoRa: give --protocol lora")
+            return Implicit(length, cr, crc=not self.no_crc)
+        if self.m is None and "lora" in protocols:
+            log.warning("--implicit is taken as SFusion with --m %d; for standard LoRa give --protocol lora", DEFAULT_M)
+        usual_m = DEFAULT_OSTINATO_M if "ostinato" in protocols else DEFAULT_M
+        return Implicit(length, cr, usual_m if self.m is None else self.m)

@@ -62,7 +62,7 @@ class Radio(Source):
         self.settings: dict[str, Any] = {
             "device": device,
             "hardware": opened.name,
-            "freqs_hz": list(band.freqs_hz),
+            "freq_hz": list(band.freqs_hz) if len(band.freqs_hz) > 1 else band.freqs_hz[0],
             "gain_db": opened.gain_db,
             "antenna": opened.antenna,
             "rx_channels": list(rx_channels),

@@ -165,12 +165,10 @@ class Device:
         request, band, handle = self.request, self.request.band, self._handle
         # With a digital mixer behind its oscillator, a radio can move the DC spike itself and leave the centre alone.
         has_mixer = "BB" in handle.listFrequencies(self._rx, self._first)
-        center_hz = request.center_hz
-        if center_hz is None:
-            center_hz = band.middle_hz if has_mixer else band.clear_center_hz()
-        self.clock_rate_hz = self._set_rate(center_hz)  # by the radio's own clock, which its time stamps share
-        if request.center_hz is None and band.ample_rate_hz(center_hz) > self.clock_rate_hz:
-            center_hz = band.middle_hz
+        choices_hz = [band.middle_hz] if has_mixer else [*band.centers_hz(), band.middle_hz]
+        choices_hz = choices_hz if request.center_hz is None else [request.center_hz]
+        self.clock_rate_hz = self._set_rate(choices_hz[0])  # by the radio's own clock, which its time stamps share
+        center_hz = next((hz for hz in choices_hz if band.ample_rate_hz(hz) <= self.clock_rate_hz), choices_hz[-1])
         tunable = _spans(handle.getFrequencyRange(self._rx, self._first))
         require(
             not tunable or any(low <= center_hz <= high for low, high in tunable),

@@ -11,6 +11,8 @@ from sfstream.units import format_hz
 USABLE_SHARE = 0.8  # of the sampled band; radios' decimation filters roll off beyond it
 MIN_GUARD_HZ = 25e3  # a 28 ppm crystal at 868 MHz
 MIN_DEFAULT_RATE_HZ = 1e6  # HackRF's lowest; below it, one RTL-SDR buffer lasts half a second
+STOP_BANDWIDTHS = 1.25  # from a channel's centre to where the receiver's filter has removed a spike
+CHEAP_RATE_HZ = 2.5e6  # the most that is worth spending on that
 RATE_STEP_HZ = 500e3  # every LoRa bandwidth divides it
 
 
@@ -42,11 +44,13 @@ class Band:
     def is_clear(self, freq_hz: float) -> bool:
         return all(abs(freq_hz - channel_hz) >= self.clearance_hz - 1 for channel_hz in self.freqs_hz)
 
-    def clear_center_hz(self) -> float:
-        """The centre that needs the lowest rate among those that keep the DC spike off every channel."""
+    def centers_hz(self) -> list[float]:
+        """Centres that keep the DC spike off every channel: the best first, and then the one for the lowest rate."""
         between = ((low + high) / 2 for low, high in pairwise(sorted(self.freqs_hz)))
         beside = (freq_hz + side * self.clearance_hz for side in (-1, 1) for freq_hz in self.freqs_hz)
-        return min(filter(self.is_clear, (*between, *beside)), key=self._farthest_hz)
+        near_hz = min(filter(self.is_clear, (*between, *beside)), key=self._farthest_hz)
+        far_hz = min(self.freqs_hz) - max(STOP_BANDWIDTHS * self.bandwidth_hz, self.clearance_hz)
+        return [far_hz, near_hz] if self.ample_rate_hz(far_hz) <= CHEAP_RATE_HZ else [near_hz]
 
 
 def describe_ranges(ranges: Sequence[tuple[float, float]]) -> str:
