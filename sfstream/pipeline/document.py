@@ -41,7 +41,7 @@ def _read_text(path: Path) -> str:
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, "replace").count("\n") + 1
         raise SfstreamError(f"{path}, line {line}: not {encoding.upper()} text; save the file as UTF-8") from None
-    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff"))
+    return re.sub(r"\r\r?\n|\r", "\n", text.lstrip("\ufeff"))
 
 
 def _parses(text: str) -> bool:
