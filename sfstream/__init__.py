@@ -12,10 +12,18 @@ _HOMES = {
     "Implicit": "records",
     "Operator": "graph",
     "Packet": "records",
+    "Plan": "planner",
     "Samples": "records",
     "SfstreamError": "errors",
     "Source": "graph",
     "from_array": "graph",
+    "load_pipeline": "pipeline",
+    "open_recording": "sources.files",
+    "plan": "planner",
+    "read_packets": "sinks.files",
+    "receive": "receiver",
+    "to_file": "sinks.files",
+    "to_zarr": "sinks.zarr",
 }
 __all__ = sorted(_HOMES)
 

@@ -4,6 +4,7 @@ streamz has no end-of-stream signal. Ours bypass the items, so a plain `map` or 
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from importlib import import_module
 from typing import Any, ClassVar
 
@@ -110,17 +111,16 @@ def run(roots: list[Stream], feed: Callable[[], None]) -> None:
             node.loop is None,
             "sfstream graphs are synchronous: behind streamz's buffer, delay and timed nodes an error hangs the run",
         )
-    try:
+    with ExitStack() as closing:
+        for node in reversed(_downstream(roots)):
+            if isinstance(node, Operator):
+                closing.callback(node.close)
         try:
             feed()
         except KeyboardInterrupt:
             flush(*roots)
             raise
         flush(*roots)
-    finally:
-        for node in _downstream(roots):
-            if isinstance(node, Operator):
-                node.close()
 
 
 class Source(Stream):

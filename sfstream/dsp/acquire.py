@@ -9,25 +9,25 @@ import numpy as np
 
 from sfstream.dsp.capture import Capture
 from sfstream.dsp.confirm import Preamble
-from sfstream.dsp.fit import MISS_NATS, Fit, Fitter, best_fit, likelihood
+from sfstream.dsp.fit import LOCK_BONUS_NATS, MISS_NATS, Fit, Fitter, best_fit, likelihood
 from sfstream.dsp.statistics import log_sum
 from sfstream.dsp.track import FIRST_DRIFT_TERM, Chirps, Model, Track
 from sfstream.records import Channel
 
 DRIFT_SCALE_HZ_S = (10.0, 100.0)  # the drift prior scales with the drift that was found, within these
 LOUDEST = 25.0  # stronger chirps are treated as this strong, which leaves room for what the model omits
-CLEAR_POWER = 2.0  # above this, single chirps show where the preamble lies
 FEWEST_CHIRPS = 4
-END_NATS = 14.0  # less likely ends are not tried
-MOST_ENDS = 32
 LOWEST_CARRIER_HZ = 1e6  # below this, the frequency is taken as unknown
+END_NATS = 14.0  # less likely ends are not tried
+SHARP_END_POWER = 3.0  # with weaker chirps, a fit can bend to noise beyond the end
 
 
-class Acquired(NamedTuple):
+class Ending(NamedTuple):
+    """Times at which the sync word may start, with a fit to the chirps before them."""
+
     fit: Fit
-    start: int  # the time of the first chirp
-    ends: range  # times at which the sync word may start
-    end_nats: np.ndarray  # ln of each one's probability
+    times: range
+    nats: np.ndarray  # ln of each time's probability
 
 
 def margin_chirps(preamble: Preamble) -> int:
@@ -35,74 +35,135 @@ def margin_chirps(preamble: Preamble) -> int:
     return min(32, 8 + preamble.chirps // 4)
 
 
-def _model(preamble: Preamble, channel: Channel) -> Model:
-    margin, least, most = margin_chirps(preamble), *DRIFT_SCALE_HZ_S
-    drift_hz_s = math.hypot(preamble.drift, preamble.drift_step) / channel.chirp_s**2
-    chips_per_cycle = channel.bandwidth_hz / channel.freq_hz if channel.freq_hz >= LOWEST_CARRIER_HZ else 0.0
-    if channel.inverted:
-        chips_per_cycle = -chips_per_cycle
-    origin = math.floor(preamble.start_chip) - margin * 2**channel.sf
-    return Model(channel.sf, origin, channel.chirp_s, chips_per_cycle, min(most, math.hypot(drift_hz_s, least)), margin)
-
-
-def _first_track(preamble: Preamble, model: Model) -> Track:
+def _first_track(preamble: Preamble, channel: Channel, origin_chip: int) -> Track:
     """The track nearest to what the detector saw, with a carrier offset of under half a bin."""
+    first, lag = divmod(preamble.start_chip - origin_chip + 2**channel.sf / 2, 2**channel.sf)
+    drift_hz_s = math.hypot(preamble.drift, 4 * preamble.drift_step) / channel.chirp_s**2
+    drift_scale = min(DRIFT_SCALE_HZ_S[1], math.hypot(drift_hz_s, DRIFT_SCALE_HZ_S[0]))
+    chips_per_cycle = channel.bandwidth_hz / channel.freq_hz if channel.freq_hz >= LOWEST_CARRIER_HZ else 0.0
+    model = Model(
+        channel.sf, origin_chip, channel.chirp_s, chips_per_cycle * (-1) ** channel.inverted, drift_scale, first
+    )
     steps = np.arange(preamble.chirps)
     from_middle, doppler = steps - steps.mean(), (preamble.doppler + 0.5) % 1 - 0.5
     cycles = doppler * from_middle + preamble.drift * from_middle**2 / 2
-    delay = preamble.start_chip % 1 + preamble.slope * steps + doppler + preamble.drift * from_middle
-    basis = model.basis(margin_chirps(preamble) + steps + 0.5)
+    delay = lag - 2**channel.sf / 2 + preamble.slope * steps + doppler + preamble.drift * from_middle
+    basis = model.basis(first + steps + 0.5)
     rows, wanted = np.concatenate([basis[0], basis[2]]), np.concatenate([cycles, delay])
     ridge = np.diag(np.arange(rows.shape[1]) >= FIRST_DRIFT_TERM) * 0.03**2
     return Track(model, np.linalg.solve(rows.T @ rows + ridge, rows.T @ wanted))
 
 
-def _best_run(nats: np.ndarray) -> tuple[slice, np.ndarray]:
-    """The run of chirps with the most evidence, and the evidence of the best run that stops at each index."""
-    totals = np.concatenate([[0], np.cumsum(np.clip(nats, MISS_NATS, -MISS_NATS))])
-    by_stop = totals - np.minimum.accumulate(totals)
-    stop = int(by_stop.argmax())
-    return slice(int(totals[: stop + 1].argmin()), stop), by_stop
+def as_detected(preamble: Preamble, track: Track, run: range) -> Preamble:
+    """What the detector would say of a track's chirps in this run."""
+    _, bins, delay = track.at(run.start + 0.5 + (len(run) - 1) * np.array([0, 0.5, 1]))
+    pulses = track.model.origin_chip + run.start * 2**track.model.sf + delay - bins
+    slope, drift = (pulses[2] - pulses[0]) / (len(run) - 1), (bins[2] - bins[0]) / (len(run) - 1)
+    return replace(preamble, start_chip=pulses[0], chirps=len(run), slope=slope, doppler=bins[1], drift=drift)
 
 
-def _fit(capture: Capture, track: Track, chirps: Chirps, spans: Sequence[float]) -> Fit:
-    fitter = Fitter(capture, track, chirps)
-    if len(chirps.times) <= 32 or len(spans) == 1:
+def _loudest_run(gains: np.ndarray) -> range:
+    """The run that stands out most in the detector's own statistic. A detector's window can be far too long."""
+    power = np.concatenate([[0], np.cumsum(np.abs(gains) ** 2 - 1)])
+    lag = np.concatenate([[0], np.cumsum(gains[1:] * gains[:-1].conj())])
+    lengths = np.arange(1, len(gains) + 1) - np.arange(len(gains))[:, None]
+    totals = power[1:] - power[:-1, None] + np.abs(lag - lag[:, None])
+    merit = np.where(lengths >= FEWEST_CHIRPS, totals / np.sqrt(np.maximum(lengths, 1)), -np.inf)
+    first, last = np.unravel_index(merit.argmax(), merit.shape)
+    return range(first, last + 1)
+
+
+def _retuned(preamble: Preamble, gains: np.ndarray, max_drift: float) -> Preamble:
+    """Search frequency and drift again, over a run whose residual phases are those of `gains`."""
+    step, from_middle = 1.5 / len(gains) ** 2, np.arange(len(gains)) - (len(gains) - 1) / 2
+    reach = min(64, round(max_drift / step))
+    drifts = step * np.arange(-reach, reach + 1)
+    turns = np.exp(-1j * np.pi * np.outer(drifts - preamble.drift, from_middle**2))
+    peaks = np.abs(np.fft.fft(gains * turns, 4 * len(gains)))
+    drift, bin_ = np.unravel_index(peaks.argmax(), peaks.shape)
+    return replace(preamble, doppler=preamble.doppler + bin_ / peaks.shape[1], drift=drifts[drift], drift_step=step)
+
+
+def _running_evidence(capture: Capture, fit: Fit, probe: Chirps) -> np.ndarray:
+    """For each index, the evidence that the chirps before it belong to the preamble."""
+    gains = capture.despread(fit.track, probe)[0].sum(axis=1)
+    nats = likelihood(gains, *fit.predict(probe.times, float(fit.locked)))
+    return np.concatenate([[0], np.cumsum(np.clip(nats, MISS_NATS, -MISS_NATS))])
+
+
+def run_of(fit: Fit) -> range:
+    return range(round(fit.chirps.times[0]), round(fit.chirps.times[-1]) + 1)
+
+
+def _probe(preamble: Preamble) -> Chirps:
+    return Chirps.at(np.arange(preamble.chirps + 2 * margin_chirps(preamble)))
+
+
+def _fit(capture: Capture, track: Track, run: range, spans: Sequence[float]) -> Fit:
+    fitter = Fitter(capture, track, Chirps.at(np.array(run)))
+    if len(run) <= 32 or len(spans) == 1:
         return fitter.anneal(spans)
     # The shortest span would let a weak preamble wander from the detector's better estimate.
     fit = fitter.anneal(spans[1:])
     return fit if fit.locked else best_fit([fit, fitter.fit(spans[0])])
 
 
-def acquire(capture: Capture, preamble: Preamble, channel: Channel, spans: Sequence[float]) -> Acquired | None:
-    """Also sets the capture's noise gain."""
-    margin = margin_chirps(preamble)
-    probe, run = Chirps.at(np.arange(preamble.chirps + 2 * margin)), slice(margin, margin + preamble.chirps)
-    track = _first_track(preamble, _model(preamble, channel))
-    powers = np.abs(capture.despread(track, probe)[0].sum(axis=1)) ** 2
-    # Noise is measured on chirps from the heart of the run, so that silence around a packet cannot fool it.
-    heart = np.argsort(-powers)[: max(FEWEST_CHIRPS, min(preamble.chirps // 2, 2 ** (12 - channel.sf)))]
-    noise_gain = float(np.mean(np.abs(capture.spectra(track, probe.take(heart))) ** 2))
+def acquire(capture: Capture, preamble: Preamble, channel: Channel, spans: Sequence[float]) -> Fit | None:
+    """Fit the run of chirps around a detection. Also sets the capture's noise gain."""
+    margin, probe = margin_chirps(preamble), _probe(preamble)
+    origin_chip, window = (
+        math.floor(preamble.start_chip) - margin * 2**channel.sf,
+        range(margin, margin + preamble.chirps),
+    )
+    track = _first_track(preamble, channel, origin_chip)
+    gains = capture.despread(track, probe)[0].sum(axis=1)
+    # Noise is measured beside the loudest chirps, so that silence around a packet cannot fool it.
+    loudest = np.argsort(-np.abs(gains))[: max(FEWEST_CHIRPS, min(preamble.chirps // 2, 2 ** (12 - channel.sf)))]
+    noise_gain = float(np.mean(np.abs(capture.spectra(track, probe.take(loudest))) ** 2))
     if not noise_gain > 0:
         return None
-    powers /= noise_gain
-    if (power := powers[run].mean() - 1) > CLEAR_POWER:
-        run = _best_run(powers * min(1, LOUDEST / power) - 1.3 * math.log1p(min(power, LOUDEST)))[0]
-        if run.stop - run.start < FEWEST_CHIRPS:
-            return None
-        track = replace(track, model=replace(track.model, switch_on=run.start))
-    capture.noise_gain = noise_gain * max(1, powers[run].mean() / LOUDEST)
-    fit = _fit(capture, track, probe.take(run), spans)
-    gains = capture.despread(fit.track, probe)[0].sum(axis=1)
-    found, by_stop = _best_run(likelihood(gains, *fit.predict(probe.times, 1.0 if fit.locked else 0.0)))
-    if found.stop - found.start < FEWEST_CHIRPS:
-        return None
-    if found != run:
-        fit = _fit(capture, fit.track, probe.take(found), spans)
-    # A sync nibble of zero lengthens the run, and a large carrier offset blurs its end.
-    by_stop[max(0, found.stop - 3) : found.stop] = np.maximum(
-        by_stop[max(0, found.stop - 3) : found.stop], by_stop.max() - 8
-    )
-    likely = np.flatnonzero(by_stop > by_stop.max() - END_NATS)
-    ends = range(max(likely[0], found.stop - MOST_ENDS // 2), min(likely[-1], found.stop + MOST_ENDS // 2) + 1)
-    return Acquired(fit, found.start, ends, by_stop[ends] - log_sum(by_stop[ends]))
+    run = _loudest_run(gains / math.sqrt(noise_gain))
+    power = float(np.mean(np.abs(gains[run]) ** 2)) / noise_gain
+    capture.noise_gain = noise_gain * max(1, power / LOUDEST)
+    fits = [] if power > 4 * LOUDEST else [_fit(capture, track, window, spans)]
+    if not fits or len(set(run) ^ set(window)) > len(window) / 5:
+        again = _retuned(as_detected(preamble, track, run), gains[run], DRIFT_SCALE_HZ_S[1] * channel.chirp_s**2)
+        fits.append(_fit(capture, _first_track(again, channel, origin_chip), run, spans))
+    fit = best_fit(fits)
+    for _ in range(2):
+        totals = _running_evidence(capture, fit, probe)
+        stop = int((totals - np.minimum.accumulate(totals)).argmax())
+        run = range(int(totals[: stop + 1].argmin()), stop)
+        if run == run_of(fit) or len(run) < FEWEST_CHIRPS:
+            break
+        fit = _fit(capture, replace(fit.track, model=replace(fit.track.model, switch_on=run.start)), run, spans)
+    return fit
+
+
+def endings(capture: Capture, preamble: Preamble, fit: Fit, spans: Sequence[float]) -> list[Ending]:
+    """Where the preamble may end. A weak one is fitted again up to each of several places."""
+    probe, run, last = _probe(preamble), run_of(fit), preamble.chirps + 2 * margin_chirps(preamble)
+    step = min(16, math.ceil(8 / fit.power))
+    if fit.power >= SHARP_END_POWER:
+        options = [(fit, range(max(run.start + 1, run.stop - 8), min(last, run.stop + 8) + 1))]
+    else:
+        stops = [stop for stop in run.stop + step * np.arange(-3, 3) if run.start + FEWEST_CHIRPS <= stop <= last]
+        options = [
+            (_fit(capture, fit.track, range(run.start, stop), spans), range(stop, min(last + 1, stop + step)))
+            for stop in stops
+        ]
+    weighed = []
+    for option, times in options:
+        totals, stop = _running_evidence(capture, option, probe), run_of(option).stop
+        nats = totals[times] - totals[stop]
+        # A sync nibble of zero lengthens the run, and a large carrier offset blurs its end.
+        just_before = (np.array(times) < stop) & (np.array(times) >= stop - 3)
+        weighed.append(
+            np.where(just_before, np.maximum(nats, -8), nats) + option.evidence + LOCK_BONUS_NATS * option.locked
+        )
+    total, found = log_sum(np.concatenate(weighed)), []
+    for (option, times), nats in zip(options, weighed, strict=True):
+        if len(likely := np.flatnonzero(nats > total - END_NATS)):
+            kept = slice(likely[0], likely[-1] + 1)
+            found.append(Ending(option, times[kept], nats[kept] - total))
+    return found

@@ -14,10 +14,12 @@ from sfstream.dsp.track import Chirps
 from sfstream.protocols.frame import Block, Frame
 
 SETTLED = 1e-3  # doubt below which a block needs no more work
+TRUSTED = 0.02  # and below which it may settle the slip
 USABLE_SHARE = 0.6  # a column this probable is tracked
 TENTATIVE_LIST = 8
 BLIND_BELOW_POWER = 5.0  # stronger chirps gain too little from a search over tracks
 BLIND_TRACKS, BLIND_FINALISTS = 48, 3
+BLURRED_POWER, MOST_SHIFTED_BLOCKS = 2.0, 5  # this weak, the payload's start may be whole blocks off
 GIVE_UP_AFTER = 4  # blocks in a row with nothing usable
 
 
@@ -138,7 +140,8 @@ def _absorb(
     for reception, guide in zip(receptions, guides, strict=True):
         parts = [column_chirps(reception, block, values) for block, values in columns]
         chirps = parts[0].join(*parts[1:])
-        followed.append(reception.unslipped(chirps, guide).follow(chirps, spans))
+        settled = reception.unslipped(chirps, guide) if decided[0][1].doubt < TRUSTED else reception
+        followed.append(settled.follow(chirps, spans))
     return followed
 
 
@@ -160,7 +163,9 @@ def walk(receptions: Sequence[Reception], frame: Frame, spans: Sequence[float]) 
             receptions = [reception.without(block.chirps) for reception in receptions]
             decoded, guides, _ = decide(receptions, block, spans)
             receptions = _absorb(receptions, guides, [(block, decoded)], spans)
-    return receptions
+    reach = min(MOST_SHIFTED_BLOCKS, frame.blocks[0].copies // 4)
+    shifts = [blocks * frame.cr for blocks in sorted(range(-reach, reach + 1), key=abs)]
+    return [r.realigned(shifts) if reach and r.fit.power < BLURRED_POWER else r for r in receptions]
 
 
 def follow_pilots(receptions: Sequence[Reception], frame: Frame, spans: Sequence[float]) -> Sequence[Reception]:

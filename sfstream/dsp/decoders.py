@@ -45,6 +45,11 @@ def _by_word(soft: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
     for column, (mask, bits) in enumerate(block.fixed):
         if mask:
             scores[column, values[column] & mask != bits] = -np.inf
+    if block.known_rows:
+        low_bits = np.arange(2**block.rows) % 2 ** len(block.known_rows)
+        for column, mask in enumerate(column_masks(block.columns)):
+            word = sum((nibble & mask).bit_count() % 2 << row for row, nibble in enumerate(block.known_rows))
+            scores[column, low_bits != word] = -np.inf
     return values, scores
 
 
@@ -72,7 +77,8 @@ def list_decode(soft: np.ndarray, block: Block, size: int = LIST_SIZE) -> Decode
     if not masses.any():  # even the best codeword is lost in the transforms' rounding
         return Decoded(values[None, :, 0], np.zeros(1), 1.0, -math.inf)
     order, total = np.argsort(-masses, kind="stable"), masses.sum() + left_out
-    free_bits = min(block.columns, DATA_COLUMNS) * block.rows - sum(mask.bit_count() for mask, _ in block.fixed)
+    free_bits = min(block.columns, DATA_COLUMNS) * (block.rows - len(block.known_rows))
+    free_bits -= sum(mask.bit_count() for mask, _ in block.fixed)
     evidence = math.log(total) + peaks.sum() - free_bits * math.log(2)
     return Decoded(values[columns, words[order]], masses[order] / total, left_out / total, evidence)
 

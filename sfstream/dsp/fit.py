@@ -6,14 +6,14 @@ as the paper does; an infinite one, *locked*, takes the gain as constant and put
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from sfstream.dsp.capture import SLICE_TIMES, Capture
 from sfstream.dsp.compiled import kernel
-from sfstream.dsp.track import FIRST_DRIFT_TERM, PHASE, Chirps, Track
+from sfstream.dsp.track import CFO, FIRST_DRIFT_TERM, FLAT_SD, PHASE, SFO, SKEW_SD, TUNING_SD, Chirps, Track
 
 LOCKED = math.inf
 SPANS = (2.0, 8.0, 32.0, LOCKED)
@@ -21,6 +21,8 @@ LOCK_BONUS_NATS = 3.0  # most transmitters are stable, and a lock is worth keepi
 LEAST_POWER = 0.05
 PHASE_JITTER = 0.04  # radians squared that no smooth track explains
 MISS_NATS = -7.0  # no single chirp, however clear, counts for more than this against a hypothesis
+SCENARIO_RADIANS, MOST_SCENARIOS = 1.0, 21
+WELL_TUNED_NATS = 1.5  # the prior odds that receiver and transmitter agree on the channel
 MOST_STEPS = 4
 SETTLED_NATS = 0.5
 TURN = 2 * np.pi
@@ -54,7 +56,7 @@ def _whitener(times: np.ndarray, span: float, power: float) -> tuple[np.ndarray,
 @dataclass(frozen=True)
 class Fit:
     track: Track
-    covariance: np.ndarray  # of the track's parameters
+    spread: np.ndarray  # a square root of the covariance of the track's parameters
     chirps: Chirps
     gains: np.ndarray  # the chirps' correlations along the track
     span: float
@@ -67,14 +69,44 @@ class Fit:
 
     def variances(self, times: np.ndarray) -> np.ndarray:
         """Of phase, frequency and delay, for chirps that start at these times."""
-        basis = self.track.jacobian(times)
-        return (basis @ self.covariance * basis).sum(axis=2)
+        return ((self.track.jacobian(times) @ self.spread) ** 2).sum(axis=2)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Steps to other plausible tracks."""
-        scale = np.sqrt(np.diag(self.covariance))
-        root = np.linalg.cholesky(self.covariance / np.outer(scale, scale) + 1e-12 * np.eye(len(scale)))
-        return rng.standard_normal((count, len(scale))) @ root.T * scale
+        return rng.standard_normal((count, len(self.spread))) @ self.spread.T
+
+    def tied(self, slip_variance: float) -> "Fit":
+        """With the clock skew that the carrier offset implies, unless the data says that the tuning is off."""
+        model, size = self.track.model, 2**self.track.model.sf
+        if not model.chips_per_cycle:
+            return self
+        row = np.zeros(len(self.spread))
+        row[[SFO, CFO]] = 1, model.chips_per_cycle
+        direction, misfit = row @ self.spread, row @ self.track.parameters
+        allowed = (TUNING_SD * size) ** 2 + slip_variance * model.chips_per_cycle**2
+        total = direction @ direction + allowed
+        if misfit**2 / total > math.log(1 + (SKEW_SD * size) ** 2 / total) + 2 * WELL_TUNED_NATS:
+            return self
+        lean = self.spread @ direction / total
+        spread = self.spread - np.outer(lean, direction) / (1 + math.sqrt(allowed / total))
+        return replace(self, track=self.track.moved(-misfit * lean), spread=spread)
+
+    def scenarios(self, time: float) -> list[tuple["Fit", np.ndarray, float]]:
+        """Split the doubt about the phase at one time into narrower fits: (fit, step from this track, ln weight).
+
+        Chirps near that time share one phase error, which chirp-by-chirp predictions would take as independent.
+        """
+        direction = self.track.jacobian(np.array([time]))[0, 0] @ self.spread
+        radians = TURN * float(np.linalg.norm(direction))
+        if not self.locked or radians < SCENARIO_RADIANS * 0.6:
+            return [(self, np.zeros(len(self.spread)), 0.0)]
+        unit, left = direction * TURN / radians, SCENARIO_RADIANS / 2
+        narrower = replace(self, spread=self.spread - np.outer(self.spread @ unit, unit) * (1 - left / radians))
+        reach = min(MOST_SCENARIOS // 2, round(3.2 * radians / SCENARIO_RADIANS))
+        offsets = SCENARIO_RADIANS * np.arange(-reach, reach + 1)
+        nats = -(offsets**2) / (2 * (radians**2 - left**2))
+        nats -= np.log(np.exp(nats).sum())
+        return [(narrower, self.spread @ unit * offset / radians, n) for offset, n in zip(offsets, nats, strict=True)]
 
     @cached_property
     def _inverse(self) -> np.ndarray:
@@ -152,8 +184,9 @@ class Fitter:
             information = 2 * TURN**2 * (phase_information + tilt_information) + np.diag(precision)
             slopes = 2 * (np.conj(expected) * responses * np.array([[-1j * TURN], [1], [1]])).real
             gradient = np.einsum("kn,knp->p", slopes, self._basis) - centred * precision * track.parameters
-            posterior = np.linalg.inv(information)
-            step = posterior @ gradient
+            root = np.linalg.cholesky(information * (1 + 1e-12 * np.eye(len(precision))))
+            spread = np.linalg.inv(root).T
+            step = spread @ (gradient @ spread)
             if not steps_left or step @ gradient < SETTLED_NATS:
                 break
             track = track.moved(step * min(1, 0.35 / np.abs(self._basis[1:] @ step).max()))
@@ -163,8 +196,10 @@ class Fitter:
         else:
             evidence = (np.conj(expected) * gains).real.sum() + np.linalg.slogdet(inverse)[1]
         evidence -= (centred * precision * track.parameters**2).sum() / 2
-        evidence -= (np.linalg.slogdet(information)[1] - np.log(precision).sum()) / 2
-        return Fit(track, posterior, self._chirps, gains, span, float(power), float(evidence))
+        evidence -= np.log(np.diag(root)).sum() - np.log(precision).sum() / 2
+        # The odds are for one cycle of phase, where that counts, and about one bin and one chip.
+        evidence += 2 * math.log(FLAT_SD) + (span == LOCKED) * math.log(FLAT_SD * math.sqrt(TURN))
+        return Fit(track, spread, self._chirps, gains, span, float(power), float(evidence))
 
     def _spread_power(self, gains: np.ndarray, span: float) -> float:
         """Neighbours' products say more than powers do about a weak signal, and less about a fading one."""

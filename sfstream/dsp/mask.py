@@ -4,30 +4,33 @@ Each place is tried with every slip, since the down-chirps are what separates de
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from sfstream.dsp.acquire import Acquired
+from sfstream.dsp.acquire import Ending
 from sfstream.dsp.capture import Capture
 from sfstream.dsp.compiled import kernel
 from sfstream.dsp.fit import TURN, Fit
 from sfstream.dsp.reception import payload_chirps, signed
 from sfstream.dsp.soft import ceilings, metric, score, soft_values
 from sfstream.dsp.statistics import log_sum
-from sfstream.dsp.track import Chirps
+from sfstream.dsp.track import TUNING_SD, Chirps
 from sfstream.phy.chirps import sync_values
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.protocols.frame import Opening
 
-CRYSTAL_SD, TUNING_SD = 15e-6, 0.4e-6
+CRYSTAL_SD = 15e-6
 TRUST_IN_PRIORS = 0.9  # the rest allows any carrier offset within a quarter of the bandwidth
-KEPT_NATS = 12.0
+KEPT_NATS, MOST_SIGHTINGS = 12.0, 64
+MASK_MIDDLE = 8  # chirps after the preamble
+PHASE_BELOW_POWER = 18.0  # louder chirps need no help from phase
 FOREIGN_WORD_NATS = 10.0  # another sync word this much likelier means another network's packet
 
 
 class Sighting(NamedTuple):
+    fit: Fit  # to the preamble before it
     sync_time: int
     kind: str
     opening: Opening
@@ -38,46 +41,56 @@ class Sighting(NamedTuple):
 
 
 @kernel(
-    "void(float32[:, ::1], complex64[:, ::1], complex128[::1], float64[::1], float32[::1], int64, int64, boolean, complex64[::1])"
+    "void(float32[:, :, ::1], int64[::1], complex64[:, ::1], complex128[:, ::1], float64[::1], float32[::1], int64,"
+    " int64, int64, boolean)"
 )
 def _add_chirp(
     nats: np.ndarray,
+    slips: np.ndarray,
     spectra: np.ndarray,
     means: np.ndarray,
     variances: np.ndarray,
     tops: np.ndarray,
+    first_row: int,
     value: int,
     grid_chips: int,
     down: bool,
-    turns: np.ndarray,
 ) -> None:
-    """Score one chirp of the mask at every place (row) and slip (column, centred)."""
-    wrap = spectra.shape[1] - 1
-    for place in range(len(nats)):
-        m, spectrum = metric(means[place], variances[place]), spectra[place]
-        for column in range(nats.shape[1]):
-            slip = column - nats.shape[1] // 2
-            if down:
-                gain = np.conj(spectrum[(value - 2 * slip) & wrap]) * turns[(slip * (grid_chips - slip)) & wrap]
-            else:
-                gain = spectrum[value] * turns[(slip * (grid_chips - value)) & wrap]
-            nats[place, column] += score(gain.real, gain.imag, m, tops[place])
+    """Score one chirp of the mask for every phase scenario, place and slip."""
+    size = spectra.shape[1]
+    turns, real, imag = (
+        np.empty(len(slips), np.complex64),
+        np.empty(len(slips), np.float32),
+        np.empty(len(slips), np.float32),
+    )
+    for i, slip in enumerate(slips):
+        radians = np.float32(-TURN / size * (slip * (grid_chips - (slip if down else value)) & size - 1))
+        turns[i] = complex(np.cos(radians), np.sin(radians))
+    for place in range(nats.shape[1]):
+        row = first_row + place
+        for i, slip in enumerate(slips):
+            gain = (np.conj(spectra[row, (value - 2 * slip) & size - 1]) if down else spectra[row, value]) * turns[i]
+            real[i], imag[i] = gain.real, gain.imag
+        for scenario in range(len(nats)):
+            m, target, top = metric(means[scenario, row], variances[row]), nats[scenario, place], tops[row]
+            for i in range(len(slips)):
+                target[i] += score(real[i], imag[i], m, top)
 
 
 class _Strip:
     """Spectra of consecutive chirps, over which the mask slides."""
 
-    def __init__(self, capture: Capture, fit: Fit, chirps: Chirps) -> None:
-        size = 2**capture.sf
-        self._spectra, self._gain = capture.spectra(fit.track, chirps), fit.predict(chirps.times)
-        self._tops = ceilings(self._spectra, *self._gain)
-        self._grid_chips, self._down = round(chirps.times[0] % 1 * size), chirps.slopes[0] < 0
-        self._turns = np.exp(-1j * TURN * np.arange(size) / size).astype(np.complex64)
+    def __init__(self, capture: Capture, fit: Fit, steps: np.ndarray, chirps: Chirps) -> None:
+        spectra, gain = (
+            capture.spectra(fit.track, chirps),
+            fit.predict(chirps.times, float(fit.power < PHASE_BELOW_POWER)),
+        )
+        means = gain[0] * np.exp(1j * TURN * steps @ fit.track.jacobian(chirps.times)[0].T)
+        self._heard = spectra, means, gain[1], ceilings(spectra, *gain)
+        self._grid_chips, self._down = round(chirps.times[0] % 1 * 2**capture.sf), chirps.slopes[0] < 0
 
-    def add(self, nats: np.ndarray, index: int, value: int) -> None:
-        rows, (means, variances) = slice(index, index + len(nats)), self._gain
-        heard = self._spectra[rows], means[rows], variances[rows], self._tops[rows]
-        _add_chirp(nats, *heard, value, self._grid_chips, self._down, self._turns)
+    def add(self, nats: np.ndarray, slips: np.ndarray, index: int, value: int) -> None:
+        _add_chirp(nats, slips, *self._heard, index, value, self._grid_chips, self._down)
 
 
 def _slip_prior(fit: Fit, time: int, slips: np.ndarray) -> np.ndarray:
@@ -88,7 +101,7 @@ def _slip_prior(fit: Fit, time: int, slips: np.ndarray) -> np.ndarray:
     prior = np.ones(len(slips))
     if model.chips_per_cycle:
         skews = -model.chips_per_cycle * bins
-        skew_variance = skew_row @ fit.covariance @ skew_row + (TUNING_SD * size) ** 2
+        skew_variance = np.sum((skew_row @ fit.spread) ** 2) + (TUNING_SD * size) ** 2
         for misfit in (skews / (CRYSTAL_SD * size), (skews - skew_row @ fit.track.parameters) / np.sqrt(skew_variance)):
             bell = prior * np.exp(-(misfit**2) / 2)
             prior = (
@@ -118,36 +131,53 @@ def _sync_words(
     return found
 
 
-def slide_mask(
-    capture: Capture, acquired: Acquired, kinds: Mapping[str, Sequence[Opening]], sync_words: Sequence[int] | None
-) -> list[Sighting]:
-    """The plausible places and kinds of packet, likeliest first."""
-    fit, ends, size = acquired.fit, acquired.ends, 2**capture.sf
-    slips = np.arange(-size // 4, size // 4 + 1)
-    words = _sync_words(capture, fit, ends, sync_words)
-    by_place = acquired.end_nats + [nats for *_, nats in words]
-    common = (by_place[:, None] + _slip_prior(fit, ends.start, slips)).astype(np.float32)
-    delimiter = _Strip(capture, fit, Chirps.at(np.arange(ends.start + 2, ends.stop + 3), slopes=-1))
+def _sightings(
+    capture: Capture, ending: Ending, kinds: Mapping[str, Sequence[Opening]], sync_words: Sequence[int] | None
+) -> Iterator[Sighting]:
+    fit, times, size = ending.fit, ending.times, 2**capture.sf
+    scenarios = fit.scenarios((times.start + times.stop) / 2 + MASK_MIDDLE)
+    narrower, steps, weights = scenarios[0][0], *(np.array([s[field] for s in scenarios]) for field in (1, 2))
+    if fit.power >= PHASE_BELOW_POWER:
+        steps, weights = 0 * steps[:1], np.zeros(1)
+    slips, words = np.arange(-size // 4, size // 4 + 1), _sync_words(capture, fit, times, sync_words)
+    by_place = ending.nats + [nats for *_, nats in words]
+    common = (weights[:, None, None] + by_place[:, None] + _slip_prior(fit, times.start, slips)).astype(np.float32)
+    delimiter = _Strip(capture, narrower, steps, Chirps.at(np.arange(times.start + 2, times.stop + 3), slopes=-1))
     for index in range(2):
-        delimiter.add(common, index, 0)
-    strips, sightings = {}, []
+        delimiter.add(common, slips, index, 0)
+    alive = common.max(axis=(0, 1)) > common.max() - 2 * KEPT_NATS
+    slips, common, strips = slips[alive], np.ascontiguousarray(common[:, :, alive]), {}
     for kind, openings in kinds.items():
         for opening in openings:
             nats = common - np.float32(math.log(len(kinds) * len(openings)))
             for index, value in enumerate(opening.values):
                 slope = -1 if index in opening.inverted else 1
                 if slope not in strips:
-                    indices = np.arange(len(ends) + FIRST_BLOCK_CHIRPS - 1)
-                    strips[slope] = _Strip(capture, fit, payload_chirps(capture.sf, ends.start, indices, slopes=slope))
-                strips[slope].add(nats, index, value)
-            for place in np.flatnonzero(nats.max(axis=1) > nats.max() - KEPT_NATS):
-                evidence, posterior = log_sum(nats[place]), np.full(size, -np.inf)
-                posterior[slips] = nats[place] - evidence
-                sightings.append(Sighting(ends[place], kind, opening, *words[place][:2], posterior, evidence))
+                    chirps = payload_chirps(
+                        capture.sf, times.start, range(len(times) + FIRST_BLOCK_CHIRPS - 1), 0, slope
+                    )
+                    strips[slope] = _Strip(capture, narrower, steps, chirps)
+                strips[slope].add(nats, slips, index, value)
+            peak = float(nats.max())
+            odds = np.exp(np.maximum(nats - peak, -60)).sum(axis=0, dtype=float)
+            for place in np.flatnonzero(odds.max(axis=1) > math.exp(-KEPT_NATS)):
+                posterior, total = np.full(size, -np.inf), odds[place].sum()
+                posterior[slips] = np.log(odds[place] / total)
+                yield Sighting(fit, times[place], kind, opening, *words[place][:2], posterior, peak + math.log(total))
+
+
+def slide_mask(
+    capture: Capture,
+    endings: Sequence[Ending],
+    kinds: Mapping[str, Sequence[Opening]],
+    sync_words: Sequence[int] | None,
+) -> list[Sighting]:
+    """The plausible places and kinds of packet, likeliest first."""
+    sightings = [sighting for ending in endings for sighting in _sightings(capture, ending, kinds, sync_words)]
     # Variants of one kind of opening lead to the same frames, so only the likeliest is kept.
     distinct = {(s.sync_time, s.kind): s for s in sorted(sightings, key=lambda s: s.evidence)}
     ranked = sorted(distinct.values(), key=lambda s: -s.evidence)
-    return [s for s in ranked if s.evidence > ranked[0].evidence - KEPT_NATS]
+    return [s for s in ranked[:MOST_SIGHTINGS] if s.evidence > ranked[0].evidence - KEPT_NATS]
 
 
 def likeliest_slip(sighting: Sighting) -> int:

@@ -184,6 +184,6 @@ def explore(capture: Capture, fit: Fit, chirps: Chirps, slips: np.ndarray, locke
     basis = fit.track.jacobian(chirps.times)
     steps, notes = np.zeros((basis.shape[2], len(slips))), np.array([slips, np.zeros(len(slips))], float)
     observed = basis, sums, sweeps, SLICE_TIMES, chirps.slip_cycles(2**capture.sf)
-    evidence = _filter(steps, notes, fit.covariance.copy(), *observed, fit.power, locked, _NORMALS)
+    evidence = _filter(steps, notes, fit.spread @ fit.spread.T, *observed, fit.power, locked, _NORMALS)
     order = np.argsort(-notes[1], kind="stable")
     return Cloud(steps.T[order], notes[0, order].astype(int), evidence)

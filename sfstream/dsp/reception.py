@@ -29,6 +29,7 @@ class Reception:
     fit: Fit
     start_time: float  # of the preamble
     sync_time: int  # of the sync word
+    mask: Chirps  # sync word, down-chirps and what is fixed of the first block, timed from `sync_time`
     # A *slip* is a delay of whole chips that was taken for carrier offset. It spares magnitudes but turns phases.
     # This holds ln of each slip's probability, indexed modulo 2^sf.
     slips: np.ndarray
@@ -60,6 +61,11 @@ class Reception:
         fit = replace(self.fit, track=self.fit.track.slipped(chips, (self.start_time + self.sync_time) / 2))
         return replace(self, fit=fit, slips=np.roll(self.slips, -chips))
 
+    def refitted(self, fit: Fit) -> "Reception":
+        slips = signed(np.arange(len(self.slips)), len(self.slips))
+        # Far slips are too unlikely to matter here, but would swamp a plain variance.
+        return replace(self, fit=fit.tied(float(np.exp(self.slips) @ np.minimum(slips**2, 400))))
+
     def centred(self) -> "Reception":
         """On its likeliest slip."""
         return self.slipped(signed(int(self.slips.argmax()), len(self.slips)))
@@ -81,7 +87,7 @@ class Reception:
                 moved = replace(self, fit=replace(self.fit, track=self.fit.track.moved(cloud.steps[0])))
                 moved = moved.slipped(int(cloud.slips[0]))
             fit = Fitter(self.capture, moved.fit.track, known).fit(LOCKED)
-            options.append(replace(moved, fit=fit))
+            options.append(moved.refitted(fit))
             gains = fit.gains[-len(chirps.times) :]
             gained = likelihood(gains, math.sqrt(fit.power), 0.0) - likelihood(gains, 0.0, fit.power)
             if gained.sum() > -LOCK_BONUS_NATS:
@@ -89,7 +95,7 @@ class Reception:
         track = self.fit.track
         if self.unsure(chirps.times, phase=False).any():
             track = track.moved(explore(self.capture, self.fit, chirps, np.zeros(LOOSE_PARTICLES), False).steps[0])
-        options.append(replace(self, fit=Fitter(self.capture, track, known).anneal(spans)))
+        options.append(self.refitted(Fitter(self.capture, track, known).anneal(spans)))
         best = best_fit([option.fit for option in options])
         return next(option for option in options if option.fit is best)
 
@@ -99,7 +105,25 @@ class Reception:
         outside = (self.fit.chirps.times < low) | (self.fit.chirps.times > high)
         if outside.all():
             return self
-        return replace(self, fit=Fitter(self.capture, self.fit.track, self.fit.chirps.take(outside)).fit(self.fit.span))
+        return self.refitted(Fitter(self.capture, self.fit.track, self.fit.chirps.take(outside)).fit(self.fit.span))
+
+    def realigned(self, shifts: Sequence[int]) -> "Reception":
+        """Try the decided payload, and the mask before it, at other places: repetition hides a shift by whole blocks."""
+        fit, known = self.fit, self.fit.chirps
+        payload = known.take(known.times > self.sync_time + self.mask.times[-1] + 0.5)
+
+        def shifted(shift: int, first: float) -> Chirps:
+            time = self.sync_time + shift
+            return Chirps.at(np.arange(first, time)).join(self.mask.later(time), payload.later(shift))
+
+        def evidence(shift: int) -> float:
+            chirps = shifted(shift, self.sync_time + min(shifts))
+            gains = self.capture.despread(fit.track, chirps)[0].sum(axis=1)
+            return float(likelihood(gains, *fit.predict(chirps.times, float(fit.locked))).sum())
+
+        best = max(shifts, key=evidence)
+        refit = Fitter(self.capture, fit.track, shifted(best, known.times[0])).fit(fit.span)
+        return replace(self, sync_time=self.sync_time + best).refitted(refit)
 
     def unslipped(self, chirps: Chirps, guide: "Reception") -> "Reception":
         """Settle the slip from phase steps between decided chirps. The guide's track must follow their frequency."""
@@ -113,7 +137,7 @@ class Reception:
             near = chirps.times[lag:] - chirps.times[:-lag] < reach + 0.5
             np.add.at(products, (turns[lag:] - turns[:-lag])[near] % size, (gains[lag:] * gains[:-lag].conj())[near])
         nats = np.fft.fft(products).real * self.fit.power / (1 + (reach + 1) * self.fit.power)
-        slips = self.slips + np.roll(nats, int(self.slips.argmax() - guide.slips.argmax()))
+        slips = self.slips + 0.5 * np.roll(nats, int(self.slips.argmax() - guide.slips.argmax()))
         return replace(self, slips=slips - log_sum(slips)).centred()
 
 

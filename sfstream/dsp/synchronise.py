@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfstream.dsp.acquire import Acquired, acquire, margin_chirps
+from sfstream.dsp.acquire import acquire, as_detected, endings, margin_chirps, run_of
 from sfstream.dsp.buffer import SampleBuffer
 from sfstream.dsp.capture import Capture
 from sfstream.dsp.confirm import Preamble
-from sfstream.dsp.fit import Fitter
+from sfstream.dsp.fit import Fit, Fitter
 from sfstream.dsp.identify import Guess, Identifier, opening_kinds
 from sfstream.dsp.mask import Sighting, likeliest_slip, slide_mask
-from sfstream.dsp.reception import SURE, Reception
+from sfstream.dsp.reception import SURE, Reception, payload_chirps
 from sfstream.dsp.statistics import log_sum
 from sfstream.dsp.track import Chirps
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
@@ -53,73 +53,68 @@ class Synchroniser:
         yield stop
         return Capture(self._buffer.read(self.first_sample, stop), self.first_sample, self._channel.sf, noise_gain)
 
-    def _acquire(self) -> Generator[int, None, tuple[Capture, Acquired | None]]:
+    def _acquire(self) -> Generator[int, None, tuple[Capture, Fit | None]]:
         while True:
             margin, chirps = margin_chirps(self.preamble), self.preamble.chirps
             capture = yield from self._capture(self.preamble.start_chip + (chirps + margin + MASK_CHIRPS) * self._size)
-            acquired = acquire(capture, self.preamble, self._channel, self._spans)
-            if acquired is None:
+            fit = acquire(capture, self.preamble, self._channel, self._spans)
+            if fit is None or self._surprise(fit) < 0:
                 return capture, None
-            if acquired.start > 0:
-                self.earliest_chip = acquired.fit.track.chip(acquired.start)
-            if acquired.fit.chirps.times[-1] < chirps + 2 * margin - STILL_GOING_CHIRPS:
-                return capture, acquired
+            if run_of(fit).start > 0:
+                self.earliest_chip = fit.track.chip(run_of(fit).start)
+            if run_of(fit).stop <= chirps + 2 * margin - STILL_GOING_CHIRPS:
+                return capture, fit
             # The preamble runs on: move the window to the end of what has been seen.
-            _, bins, delay = acquired.fit.track.at(2 * margin + 0.5 + np.array([0, (chirps - 1) / 2, chirps - 1]))
-            pulses = acquired.fit.track.model.origin_chip + 2 * margin * self._size + delay - bins
-            slope, drift = (pulses[2] - pulses[0]) / (chirps - 1), (bins[2] - bins[0]) / (chirps - 1)
-            self.preamble = replace(self.preamble, start_chip=pulses[0], slope=slope, doppler=bins[1], drift=drift)
+            self.preamble = as_detected(self.preamble, fit.track, range(2 * margin, 2 * margin + chirps))
 
-    def _sight(self, capture: Capture, acquired: Acquired) -> tuple[Acquired, list[Sighting]]:
+    def _surprise(self, fit: Fit) -> float:
+        """The fit's odds, less the cells in delay and time that noise gets to try each second."""
+        return fit.evidence - math.log(self._size / self._channel.chirp_s / self.preamble.chirps * 4)
+
+    def _sight(self, capture: Capture, fit: Fit) -> list[Sighting]:
         kinds, words = opening_kinds(self._channel), self._channel.sync_words
-        sightings = slide_mask(capture, acquired, kinds, words)
-        slip, fit = likeliest_slip(sightings[0]), acquired.fit
-        if abs(slip) > self._size / 16:  # the windows were cutting chirps badly; look again from the right place
+        sightings = slide_mask(capture, endings(capture, self.preamble, fit, self._spans), kinds, words)
+        if abs(slip := likeliest_slip(sightings[0])) > self._size / 16:
+            # The windows were cutting chirps badly; look again from the right place.
             track = fit.track.slipped(slip, fit.chirps.times.mean())
-            known = fit.chirps.take(fit.chirps.times < max(sightings[0].sync_time, fit.chirps.times[2]))
-            acquired = acquired._replace(fit=Fitter(capture, track, known).fit(fit.span))
-            sightings = slide_mask(capture, acquired, kinds, words)
-        return acquired, sightings
+            known = fit.chirps.take(fit.chirps.times < max(sightings[0].sync_time, fit.chirps.times[3]))
+            fit = Fitter(capture, track, known).fit(fit.span)
+            sightings = slide_mask(capture, endings(capture, self.preamble, fit, self._spans), kinds, words)
+        return sightings
 
-    def _reception(self, capture: Capture, acquired: Acquired, sighting: Sighting, sure: bool) -> Reception:
+    def _reception(self, capture: Capture, sighting: Sighting, sure: bool) -> Reception:
         """With the mask's chirps in its fit, if their place and slip are certain."""
-        fit, time = acquired.fit, sighting.sync_time
-        start = acquired.start or round((self.earliest_chip - fit.track.chip(0)) / self._size)
-        reception = Reception(capture, fit, start, time, sighting.slips).centred()
-        if not sure or reception.slips[0] < math.log(SURE):
-            return reception
-        values, inverted = sighting.opening.values, sighting.opening.inverted
-        mask = Chirps.at(time + np.arange(4), [*sighting.sync_chirps, 0, 0], [1, 1, -1, -1])
-        if values:
-            mask = mask.join(
-                reception.chirps(range(len(values)), values, [-1 if i in inverted else 1 for i in range(len(values))])
-            )
+        fit, time, opening = sighting.fit, sighting.sync_time, sighting.opening
+        start = run_of(fit).start or round((self.earliest_chip - fit.track.chip(0)) / self._size)
+        slopes = np.array([-1 if index in opening.inverted else 1 for index in range(len(opening.values))], int)
+        first_block = payload_chirps(capture.sf, 0, range(len(slopes)), np.array(opening.values, int), slopes)
+        mask = Chirps.at(np.arange(4), [*sighting.sync_chirps, 0, 0], [1, 1, -1, -1]).join(first_block)
         before = fit.chirps.times < time
-        trimmed = replace(reception.fit, chirps=fit.chirps.take(before), gains=fit.gains[before])
-        return replace(reception, fit=trimmed).follow(mask, self._spans)
+        fit = replace(fit, chirps=fit.chirps.take(before), gains=fit.gains[before])
+        reception = Reception(capture, fit, start, time, mask, sighting.slips).centred()
+        if sure and reception.slips[0] >= math.log(SURE):
+            return reception.follow(mask.later(time), self._spans)
+        return reception.refitted(reception.fit)
 
     def run(self) -> Generator[int, None, Lock | None]:
         """Ends as soon as the frame is known; its samples may still be arriving."""
-        capture, acquired = yield from self._acquire()
-        # The fit's odds are for one cell in delay and time.
-        cells_nats = math.log(self._size / self._channel.chirp_s / self.preamble.chirps * 4)
-        if acquired is None or acquired.fit.evidence < cells_nats:
+        capture, fit = yield from self._acquire()
+        if fit is None:
             return None
-        surprise = acquired.fit.evidence - cells_nats
-        acquired, sightings = self._sight(capture, acquired)
-        if sightings[0].sync_word is None or surprise + sightings[0].evidence < PURSUED_NATS:
+        sightings = self._sight(capture, fit)
+        if sightings[0].sync_word is None or self._surprise(fit) + sightings[0].evidence < PURSUED_NATS:
             return None
         sightings = [sighting for sighting in sightings if sighting.sync_word is not None]
         alone = len(sightings) == 1 or sightings[0].evidence - sightings[1].evidence > DECISIVE_NATS
-        receptions = {id(s): self._reception(capture, acquired, s, alone and s is sightings[0]) for s in sightings}
+        receptions = {id(s): self._reception(capture, s, alone and s is sightings[0]) for s in sightings}
         spread = max(sighting.sync_time for sighting in sightings) - sightings[0].sync_time
-        for heard in self._attempts(sightings, acquired.fit.power):
+        for heard in self._attempts(sightings, fit.power):
             capture = yield from self._capture(receptions[id(sightings[0])].chip(heard + spread), capture.noise_gain)
             receptions = {key: replace(reception, capture=capture) for key, reception in receptions.items()}
             identifier = Identifier(self._channel, [receptions[id(sightings[0])]], sightings, heard)
             guesses = identifier.guesses()
             best, lead = _winner(guesses)
-            if lead < DECISIVE_NATS and acquired.fit.locked and acquired.fit.power < DEEP_BELOW_POWER:
+            if lead < DECISIVE_NATS and any(s.fit.locked for s in sightings) and fit.power < DEEP_BELOW_POWER:
                 guesses += identifier.deep_guesses({key: [r] for key, r in receptions.items()}, self._spans)
                 best, lead = _winner(guesses)
             if lead >= DECISIVE_NATS:

@@ -16,9 +16,9 @@ import numpy as np
 
 PHASE, CFO, STO, SFO, FIRST_DRIFT_TERM = range(5)
 
-# Priors. Detection leaves CFO and STO within a bin and a chip; whole-number errors are handled as `slips`.
-PHASE_SD_CYCLES = 0.4
+FLAT_SD = 100.0  # the prior of phase, CFO and STO, which say nothing
 SKEW_SD = 25e-6
+TUNING_SD = 0.4e-6  # carrier offset that the clock does not share
 DRIFT_MEMORY_S = 4.0  # a crystal warms over seconds
 DRIFT_JITTER_HZ_S = 0.4  # from knot to knot; stands in for flicker noise
 SWITCH_ON_S, SWITCH_ON_SD_CYCLES = 0.03, 0.12
@@ -41,6 +41,9 @@ class Chirps(NamedTuple):
 
     def take(self, which: np.ndarray | slice) -> "Chirps":
         return Chirps(*(field[which] for field in self))
+
+    def later(self, chirps: float) -> "Chirps":
+        return self._replace(times=self.times + chirps)
 
     def join(self, *others: "Chirps") -> "Chirps":
         return Chirps(*map(np.concatenate, zip(self, *others, strict=True)))
@@ -70,7 +73,7 @@ class Model:
         drift_at_knots = np.linalg.cholesky(spread) * self.chirp_s**2
         # Drift is piecewise linear: its first value, then a change of slope at each knot.
         bends = np.diff(np.diff(drift_at_knots, axis=0) / spacing, axis=0, prepend=0)
-        sds = [PHASE_SD_CYCLES, 1, 1, SKEW_SD * 2**self.sf, *np.ones(len(knots) + 1)]
+        sds = [FLAT_SD, FLAT_SD, FLAT_SD, SKEW_SD * 2**self.sf, *np.ones(len(knots) + 1)]
         vars(self).update(_knots=knots[:-1], _first=drift_at_knots[0], _bends=bends, _precision=np.array(sds) ** -2.0)
 
     @property

@@ -9,6 +9,7 @@ from streamz import Stream
 from sfstream.dsp.buffer import SampleBuffer
 from sfstream.dsp.capture import Capture
 from sfstream.dsp.confirm import Preamble
+from sfstream.dsp.decide import BLURRED_POWER
 from sfstream.dsp.fit import SPANS
 from sfstream.dsp.synchronise import Lock, Synchroniser
 from sfstream.graph import Operator
@@ -19,6 +20,7 @@ HISTORY_CHIRPS = 168  # the longest window and its margin
 SAME_RUN_CHIPS = 12  # a loud pulse's side lobes reach this far
 RIVAL_POWER = 0.6  # inside a packet, a run this strong next to its preamble is another packet
 MOST_PURSUITS = 16
+SLACK_S = 0.3  # kept after a packet so weak that its end is uncertain
 
 
 @dataclass(eq=False)
@@ -26,6 +28,7 @@ class _Pursuit:
     synchroniser: Synchroniser
     steps: Generator[int, None, Lock | None]
     waits_for: int = -(2**62)
+    backup: Preamble | None = None  # a later view of the same run, in case this one leads nowhere
     lock: Lock | None = None
     end_chip: float = -math.inf  # of the packet, once it is known
     done: bool = False
@@ -86,8 +89,12 @@ class sync(Operator):
         if any(self._explains(pursuit, preamble) for pursuit in self._pursuits):
             return
         twins = [p for p in self._pursuits if not p.lock and self._same_run(p.synchroniser.preamble, preamble)]
-        if any(twin.synchroniser.preamble.nats >= preamble.nats for twin in twins):
-            return
+        for twin in twins:
+            if (own := twin.synchroniser.preamble).nats >= preamble.nats:
+                later = self._stop_chip(preamble) - self._stop_chip(own) > 7 * 2**self._channel.sf
+                if later and preamble.nats > (twin.backup.nats if twin.backup else max(8, own.nats - 12)):
+                    twin.backup = preamble
+                return
         synchroniser = Synchroniser(preamble, self._channel, self._buffer, self.spans)
         for twin in twins:
             synchroniser.earliest_chip = min(synchroniser.earliest_chip, twin.synchroniser.earliest_chip)
@@ -114,10 +121,14 @@ class sync(Operator):
         size = 2**self._channel.sf
         starts = (other.lock.reception.chip(0) for other in self._pursuits if other.lock)
         if lock is None or any(abs(lock.reception.chip(0) - start) < SAME_RUN_CHIPS for start in starts):
-            pursuit.done = True
+            pursuit.done = lock is not None or pursuit.backup is None
+            if not pursuit.done and pursuit.backup:
+                pursuit.synchroniser = Synchroniser(pursuit.backup, self._channel, self._buffer, self.spans)
+                pursuit.steps, pursuit.backup = pursuit.synchroniser.run(), None
             return
         pursuit.lock, pursuit.end_chip = lock, lock.reception.chip(0) + lock.frame.chirp_count * size
-        pursuit.waits_for = 2 * math.ceil(pursuit.end_chip + size / 2)
+        slack = min(SLACK_S * self._channel.bandwidth_hz, 32 * size) * (lock.reception.fit.power < BLURRED_POWER)
+        pursuit.waits_for = 2 * math.ceil(pursuit.end_chip + size / 2 + slack)
         for other in self._pursuits:
             other.done |= not other.lock and self._explains(pursuit, other.synchroniser.preamble)
 

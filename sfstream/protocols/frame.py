@@ -14,6 +14,7 @@ class Block:
     rows: int
     copies: int = 1
     fixed: tuple[tuple[int, int], ...] = ()  # for the leading columns: (mask, bits) known of the chirp's value
+    known_rows: tuple[int, ...] = ()  # the nibbles of the leading rows
     check_bits: int | None = None  # set where the packet's check is weaker against errors in this block alone
 
     @property

@@ -56,7 +56,8 @@ class LoraFrame:
         blocks, chirp, nibble = [], 0, 0
         for columns, rows in shapes:
             weak = self.crc and nibble < crc_nibble < nibble + rows
-            blocks.append(Block(chirp, columns, rows, check_bits=WEAK_SPOT_BITS if weak else None))
+            known = () if chirp or self.implicit else tuple(coding.Header(self.length, self.cr, self.crc).nibbles())
+            blocks.append(Block(chirp, columns, rows, known_rows=known, check_bits=WEAK_SPOT_BITS if weak else None))
             chirp, nibble = chirp + columns, nibble + rows
         return tuple(blocks)
 

@@ -18,8 +18,9 @@ PILOT_INTERVALS = (16, 8, 8, 8, 1, 1)
 PAPER_PILOT_INTERVALS = (16, 8, 4, 2, 1, 1)
 HEADER_BITS = 12
 LENGTH_MASK = 0x3F
-# No valid LoRa header; at every SF, eight distinct chirps whose phases pin the timing to one chip.
-OPENING_NIBBLES = (0x4, 0x4, 0xB, 0x4, 0x3, 0xE, 0x2, 0x0, 0xB, 0xF)
+# No valid LoRa header. At every SF: eight distinct chirps that correlate under 0.73 when delay is taken for carrier
+# offset by up to 2^sf / 14 chips.
+OPENING_NIBBLES = (0xB, 0x2, 0xE, 0xB, 0x1, 0x7, 0x4, 0xF, 0xD, 0xB)
 HASH_STEP = 0x9E3779B9  # 2^32 over the golden ratio
 HASH_MULTIPLIERS = (0x85EBCA6B, 0xC2B2AE35)  # those of MurmurHash3's finaliser
 
