@@ -119,7 +119,7 @@ def acquire(capture: Capture, preamble: Preamble, channel: Channel, spans: Seque
     gains = capture.despread(track, probe)[0].sum(axis=1)
     # Noise is measured beside the loudest chirps, so that silence around a packet cannot fool it.
     loudest = np.argsort(-np.abs(gains))[: max(FEWEST_CHIRPS, min(preamble.chirps // 2, 2 ** (12 - channel.sf)))]
-    noise_gain = float(np.mean(np.abs(capture.spectra(track, probe.take(loudest))) ** 2))
+    noise_gain = float(np.median(np.mean(np.abs(capture.spectra(track, probe.take(loudest))) ** 2, axis=1)))
     if not noise_gain > 0:
         return None
     run = _loudest_run(gains / math.sqrt(noise_gain))
@@ -147,11 +147,13 @@ def endings(capture: Capture, preamble: Preamble, fit: Fit, spans: Sequence[floa
     if fit.power >= SHARP_END_POWER:
         options = [(fit, range(max(run.start + 1, run.stop - 8), min(last, run.stop + 8) + 1))]
     else:
-        stops = [stop for stop in run.stop + step * np.arange(-3, 3) if run.start + FEWEST_CHIRPS <= stop <= last]
-        options = [
-            (_fit(capture, fit.track, range(run.start, stop), spans), range(stop, min(last + 1, stop + step)))
-            for stop in stops
-        ]
+        fits = {run.stop: fit}
+        for stride in (-step, step):
+            stop, latest = run.stop + stride, fit
+            while run.start + FEWEST_CHIRPS <= stop <= last and latest.evidence > fit.evidence - END_NATS * 0.7:
+                latest = fits[stop] = _fit(capture, latest.track, range(run.start, stop), spans)
+                stop += stride
+        options = [(option, range(stop, min(last + 1, stop + step))) for stop, option in sorted(fits.items())]
     weighed = []
     for option, times in options:
         totals, stop = _running_evidence(capture, option, probe), run_of(option).stop

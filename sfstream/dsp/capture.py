@@ -141,7 +141,8 @@ class Capture:
         self.noise_gain = noise_gain  # a matched filter's noise power over its window's energy
         self._level_samples = 2 * 2**sf // LEVELS_PER_CHIRP
         # A chirp in a gap is not scaled up: it should count for little.
-        self._energies = _levels(samples, self._level_samples).max(axis=0)
+        energies = _levels(samples, self._level_samples).max(axis=0)
+        self._energies = np.maximum(energies, np.append(energies[1:], 0))  # a window lies between two of these
 
     def _place(self, track: Track, chirps: Chirps) -> tuple[np.ndarray, ...]:
         """Each window's first sample, its chirp's start within it, and its carrier and scale."""

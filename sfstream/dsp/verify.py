@@ -9,14 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sfstream.dsp.decoders import Decoded
-from sfstream.dsp.fit import MISS_NATS, PHASE_JITTER, TURN, likelihood
-from sfstream.dsp.reception import Reception
-from sfstream.dsp.soft import ceilings
-from sfstream.dsp.statistics import log_sum
+from sfstream.dsp.tail import Tail
 from sfstream.protocols.frame import Frame, Reading
 
 MOST_CANDIDATES = 256
-TAIL_TRACKS = 64
 VERIFIED_DOUBT = 1e-5
 UNCHECKED_DOUBT = 1e-3
 # However sure the decoder is, this share of belief stays with payloads it never tried: the check must earn the rest.
@@ -30,37 +26,6 @@ Picks = tuple[int, ...]
 class Verdict(NamedTuple):
     payload: bytes
     doubt: float  # the posterior chance that the payload is wrong
-
-
-class Tail:
-    """One gateway's check tail, as a likelihood ratio for any predicted values.
-
-    The track was fitted without these chirps, so for a wrong payload, which predicts random bins, the ratio has a
-    mean of at most one. It is averaged over the tracks that the fit leaves plausible.
-    """
-
-    def __init__(self, reception: Reception, indices: range, trust: float) -> None:
-        self._spectra = reception.spectra(indices)
-        gains = [reception.predict(indices, trust), reception.predict(indices, 0)]
-        self._means, self._variances = map(np.array, zip(*gains, strict=True))
-        self._priors = np.log([0.5, 0.5])
-        tops = [ceilings(self._spectra, *gain) for gain in gains]
-        if reception.fit.locked and trust:
-            power, fit = gains[1][1], reception.fit
-            cycles = (
-                fit.draw(TAIL_TRACKS, np.random.default_rng(0))
-                @ fit.track.jacobian(reception.chirps(indices).times)[0].T
-            )
-            amplitude = np.sqrt(power) * math.exp(-PHASE_JITTER)
-            self._means = np.concatenate([self._means, amplitude * np.exp(1j * TURN * cycles)])
-            self._variances = np.concatenate([self._variances, np.tile(power - amplitude**2, (TAIL_TRACKS, 1))])
-            self._priors = np.log([0.4, 0.1, *[0.5 / TAIL_TRACKS] * TAIL_TRACKS])
-            tops += [ceilings(self._spectra, amplitude + 0j, power - amplitude**2)] * TAIL_TRACKS
-        self._tops = np.array(tops)
-
-    def evidence(self, values: Sequence[int]) -> float:
-        nats = likelihood(self._spectra[np.arange(len(values)), values], self._means, self._variances) - self._tops
-        return log_sum(np.maximum(nats, MISS_NATS).sum(axis=1) + self._priors)
 
 
 def _combinations(blocks: Sequence[Decoded]) -> Iterator[Picks]:

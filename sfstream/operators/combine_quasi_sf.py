@@ -9,7 +9,7 @@ from streamz import Stream
 from sfstream.dsp.decide import by_column
 from sfstream.dsp.reception import Reception
 from sfstream.dsp.soft import magnitude_values
-from sfstream.dsp.verify import Tail
+from sfstream.dsp.tail import Tail
 from sfstream.errors import require
 from sfstream.graph import Operator
 from sfstream.operators.items import Burst, Combined

@@ -8,7 +8,7 @@ import numpy as np
 from sfstream.dsp.accumulate import Window
 from sfstream.dsp.confirm import Preamble
 from sfstream.dsp.reception import Reception
-from sfstream.dsp.verify import Tail
+from sfstream.dsp.tail import Tail
 from sfstream.protocols.frame import Frame
 from sfstream.records import Channel
 

@@ -82,6 +82,10 @@ class Mode:
         """Whole blocks that the FIFO holds after the first."""
         return (2 * FIFO_BYTES - (self.sf - 2)) // self.sf
 
+    @property
+    def hash_seed(self) -> int:
+        return AIR_FORMAT_VERSION << 24 | self.implicit << 20 | self.cr << 16 | self.sf << 12 | self.m << 8
+
     def has_pilot(self, superblock: int) -> bool:
         return not self.implicit and superblock % self.pilot_interval == 0
 
@@ -189,8 +193,7 @@ class SfusionFrame:
 
     def _check_values(self, payload: bytes) -> list[int]:
         """One hash value for each data chirp of the last superblock, then for each of the tail."""
-        mode = self.mode
-        state = mix(AIR_FORMAT_VERSION << 24 | mode.implicit << 20 | mode.cr << 16 | mode.sf << 12 | mode.m << 8)
+        state = mix(self.mode.hash_seed)
         for byte in (self.length, *payload):
             state = mix((state ^ byte) + HASH_STEP)
         count = DATA_COLUMNS * (1 + self.tail_blocks)

@@ -100,7 +100,7 @@ def fifo_by_the_spec(payload, k, m, c, paper, implicit):
     if spare < (0 if paper else 1) or (len(payload) > 63 and not implicit):
         return None
     blocks += [check[4 * t + 4 : 4 * t + 8] for t in range(0 if paper else min(max(1, 2**m // 2), spare))]
-    nibbles = [0 if paper else int(digit, 16) for digit in "44B43E20BF"[: k - 2]]
+    nibbles = [0 if paper else int(digit, 16) for digit in "B2EB174FDB"[: k - 2]]
     for values in blocks:
         gray = [bits_of(value ^ value >> 1, k) for value in values]
         nibbles += [sum(gray[j][(i - j) % k] << j for j in range(4)) for i in range(k)]

@@ -71,15 +71,11 @@ def _sfusion_encoder(mode: sfusion.Mode) -> str:
         tail_blocks=0 if mode.paper else max(1, mode.copies // 2),
         fifo_blocks=mode.fifo_blocks,
         opening=", ".join(f"0x{nibble * (not mode.paper):X}" for nibble in sfusion.OPENING_NIBBLES[: mode.sf - 2]),
-        seed=f"0x{_hash_seed(mode):08X}",
+        seed=f"0x{mode.hash_seed:08X}",
         step=f"0x{sfusion.HASH_STEP:08X}",
         multiplier_1=f"0x{sfusion.HASH_MULTIPLIERS[0]:08X}",
         multiplier_2=f"0x{sfusion.HASH_MULTIPLIERS[1]:08X}",
     )
-
-
-def _hash_seed(mode: sfusion.Mode) -> int:
-    return sfusion.AIR_FORMAT_VERSION << 24 | mode.implicit << 20 | mode.cr << 16 | mode.sf << 12 | mode.m << 8
 
 
 def encoder(plan: Plan) -> str:
