@@ -21,7 +21,7 @@ READ_TIMEOUT_S = 0.2
 SILENCE_S = 2.0  # an unplugged RTL-SDR or HackRF only ever times out
 FIRST_RETRY_S = 0.25
 LAST_RETRY_S = 8.0
-STEADY_S = 5.0  # a connection that lasted this long resets the back-off
+STEADY_S = 5.0  # a connection that gave this much signal resets the back-off
 POLL_S = 0.05
 REMINDER_S = 60.0
 
@@ -68,7 +68,7 @@ class Reader(threading.Thread):
         try:
             retry_s = FIRST_RETRY_S
             while True:
-                began = time.monotonic()
+                began = self._timeline.position
                 fault = self._stream()
                 self._queue_block()
                 if fault is None:
@@ -77,7 +77,8 @@ class Reader(threading.Thread):
                     self.blocks.put_nowait(None)
                 self.device.close()
                 log.warning("lost the radio (%s); reconnecting", fault)
-                retry_s = FIRST_RETRY_S if self._heard_at - began > STEADY_S else retry_s
+                if self._timeline.position - began > STEADY_S * self.device.rate_hz:
+                    retry_s = FIRST_RETRY_S
                 if not (retry_s := self._reconnect(retry_s)):
                     return
         except BaseException as error:

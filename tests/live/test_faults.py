@@ -99,6 +99,15 @@ def test_attempts_to_reconnect_slow_down_to_a_limit(bench, monkeypatch):
     assert waits_s == [0.25, 0.5, 1, 2, 4, 8, 8, 8]
 
 
+def test_only_a_steady_connection_resets_the_back_off(bench, monkeypatch):
+    waits_s = []
+    monkeypatch.setattr(soapy_reader, "STEADY_S", 0.1)
+    monkeypatch.setattr(soapy_reader.Reader, "_wait", lambda self, seconds: waits_s.append(seconds) or len(waits_s) < 3)
+    with Radio(bench.device(faults="error@0.01+error@0.02+error@0.2"), Channel()) as radio:
+        radio.run()
+    assert waits_s == [0.25, 0.5, 0.25]
+
+
 def test_the_duration_runs_out_during_an_outage_too(bench):
     with (
         Radio(bench.device(faults="unplug@0:600"), Channel(), duration_s=0.3) as radio,
