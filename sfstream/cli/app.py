@@ -14,6 +14,7 @@ COMMANDS = {
     "record": "Save a radio's samples as a Zarr recording.",
     "devices": "List the attached radios.",
     "simulate": "Write a recording of simulated packets.",
+    "sweep": "Measure reception against SNR, or redo the paper's experiments.",
     "convert": "Convert a recording to another format.",
     "info": "Describe a recording.",
 }

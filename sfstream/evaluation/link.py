@@ -1,0 +1,92 @@
+"""What a measurement is about: a kind of packet, a channel and a receiver."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sfstream.errors import require
+from sfstream.pipeline import Pipeline, load_pipeline
+from sfstream.protocols import sfusion
+from sfstream.protocols.transmission import Transmission, transmission
+from sfstream.records import Channel, Implicit
+from sfstream.sim.link import CHANNELS
+
+MAX_GATEWAYS = 16
+
+Override = tuple[str, str, Any]  # operator, parameter, value
+
+
+@dataclass(frozen=True)
+class Link:
+    protocol: str = "sfusion"
+    sf: int = 12
+    m: int = 3
+    cr: int = 8
+    length: int = 3
+    bandwidth_hz: float = 250e3
+    paper: bool = False
+    implicit: bool = False
+    channel: str = "crystal"
+    gateways: int = 1
+    pipeline: str = "default"
+    overrides: tuple[Override, ...] = ()
+    pilot_interval: int | None = None  # None: the air format's own
+    detection_only: bool = False  # stop after the preamble and `detect`, which is far cheaper
+
+    def check(self) -> None:
+        require(self.channel in CHANNELS, f"unknown --channel {self.channel!r}; choose one of {', '.join(CHANNELS)}")
+        require(1 <= self.gateways <= MAX_GATEWAYS, f"--gateways must be 1 to {MAX_GATEWAYS}, not {self.gateways}")
+        require(self.protocol != "lora" or not self.m, "standard LoRa repeats nothing: leave out --m")
+        require(self.protocol == "sfusion" or not self.paper, "--paper describes an SFusion packet; leave it out")
+        with nonstandard_pilots(self):
+            self.send(bytes(self.length))
+
+    def send(self, payload: bytes) -> Transmission:
+        mode: dict[str, Any] = {"sf": self.sf, "m": self.m, "cr": self.cr, "bandwidth_hz": self.bandwidth_hz}
+        return transmission(payload, self.protocol, implicit=self.implicit, paper=self.paper, **mode)
+
+    def tuning(self) -> Channel:
+        """All that the receiver is told: the mode and length only where the packet has no header."""
+        channel = Channel(bandwidth_hz=self.bandwidth_hz, sf=self.sf)
+        if not self.implicit and self.protocol != "ostinato":
+            return channel
+        implicit = Implicit(self.length, self.cr, None if self.protocol == "lora" else self.m)
+        return replace(channel, protocols=(self.protocol,), implicit=implicit)
+
+    def receiver(self) -> Pipeline:
+        pipeline = load_pipeline(self.pipeline)
+        stages, names = list(pipeline.stages), [stage.name for stage in pipeline.stages]
+        for operator, parameter, value in self.overrides:
+            require(operator in names, f"pipeline {pipeline.name} has no stage {operator}")
+            at = names.index(operator)
+            stages[at] = replace(stages[at], parameters={**stages[at].parameters, parameter: value})
+        return replace(pipeline, stages=tuple(stages[: names.index("detect") + 1] if self.detection_only else stages))
+
+    def changed(self, *overrides: Override) -> "Link":
+        return replace(self, overrides=self.overrides + overrides)
+
+    @property
+    def first_guess_db(self) -> float:
+        """Where a search begins: each doubling of a symbol's energy is worth 2 to 3 dB."""
+        return -26.0 + 2.7 * (12 - self.sf) - 2.2 * (self.m + math.log2(self.gateways))
+
+
+@contextmanager
+def nonstandard_pilots(link: Link) -> Iterator[None]:
+    """Give transmitter and receiver the link's pilot interval. This changes the air format for the whole process."""
+    if link.pilot_interval is None:
+        yield
+        return
+    from sfstream.dsp.identify import _modes  # each cached mode remembers its capacity
+
+    name = "PAPER_PILOT_INTERVALS" if link.paper else "PILOT_INTERVALS"
+    standard = getattr(sfusion, name)
+    setattr(sfusion, name, (*standard[: link.m], link.pilot_interval, *standard[link.m + 1 :]))
+    _modes.cache_clear()
+    try:
+        yield
+    finally:
+        setattr(sfusion, name, standard)
+        _modes.cache_clear()
