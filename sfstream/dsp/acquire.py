@@ -105,7 +105,7 @@ def _fit(capture: Capture, track: Track, run: range, spans: Sequence[float]) -> 
         return fitter.anneal(spans)
     # The shortest span would let a weak preamble wander from the detector's better estimate.
     fit = fitter.anneal(spans[1:])
-    return fit if fit.locked else best_fit([fit, fitter.fit(spans[0])])
+    return fit if fit.locked else best_fit([fit, fitter.fit(spans[-1]), fitter.fit(spans[0])])
 
 
 def acquire(capture: Capture, preamble: Preamble, channel: Channel, spans: Sequence[float]) -> Fit | None:
@@ -136,7 +136,10 @@ def acquire(capture: Capture, preamble: Preamble, channel: Channel, spans: Seque
         run = range(int(totals[: stop + 1].argmin()), stop)
         if run == run_of(fit) or len(run) < FEWEST_CHIRPS:
             break
-        fit = _fit(capture, replace(fit.track, model=replace(fit.track.model, switch_on=run.start)), run, spans)
+        refit = _fit(capture, replace(fit.track, model=replace(fit.track.model, switch_on=run.start)), run, spans)
+        if best_fit([fit, refit]) is fit:
+            break
+        fit = refit
     return fit
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from sfstream.dsp.decoders import Decoded, list_decode
 from sfstream.dsp.fit import TURN
 from sfstream.dsp.particles import Cloud
-from sfstream.dsp.reception import Reception
+from sfstream.dsp.reception import Reception, joint_soft
 from sfstream.dsp.track import Chirps
 from sfstream.protocols.frame import Block, Frame
 
@@ -82,7 +82,7 @@ def decide(receptions: Sequence[Reception], block: Block, spans: Sequence[float]
     known, clouds, guides = known_columns(block, receptions[0].capture.sf), [], []
     for reception in receptions:
         pilots = column_chirps(reception, block, known, indices.stop)
-        clouds.append(reception.explore(pilots) if known and reception.fit.locked else None)
+        clouds.append(reception.explore(pilots) if known else None)
         guides.append(reception.follow(pilots, spans, clouds[-1]))
     spectra = [guide.spectra(indices) for guide in guides]
     softs = [by_column(g.soft(indices, spectra=s), block.columns) for g, s in zip(guides, spectra, strict=True)]
@@ -119,7 +119,7 @@ def _easy_run(receptions: Sequence[Reception], blocks: Sequence[Block]) -> list[
     near, settled = blocks[: np.append(beyond, True).argmax()], []
     if near:
         indices = range(near[0].first, near[-1].chirps.stop)
-        soft = np.sum([reception.soft(indices) for reception in receptions], axis=0)
+        soft = joint_soft(receptions, indices)
         for block in near:
             per_chirp = soft[block.first - indices.start : block.chirps.stop - indices.start]
             decoded = list_decode(by_column(per_chirp, block.columns), block, TENTATIVE_LIST)

@@ -47,10 +47,12 @@ def _correlation(times: np.ndarray, others: np.ndarray, span: float) -> np.ndarr
     return np.exp(-np.minimum((np.subtract.outer(times, others) / span) ** 2, 40))
 
 
-def _whitener(times: np.ndarray, span: float, power: float) -> tuple[np.ndarray, np.ndarray]:
+def _whitener(chirps: Chirps, span: float, power: float, alignment: float) -> tuple[np.ndarray, np.ndarray]:
     """The gain's covariance, and the inverse of that plus the noise's."""
-    covariance = power * _correlation(times, times, span)
-    return covariance, np.linalg.inv(covariance + np.eye(len(times)))
+    covariance = power * _correlation(chirps.times, chirps.times, span)
+    if alignment < 0.99:  # a slip would turn each value's phase differently
+        covariance *= np.where(np.equal.outer(chirps.values, chirps.values), 1, alignment)
+    return covariance, np.linalg.inv(covariance + np.eye(len(covariance)))
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ class Fit:
     span: float
     power: float  # mean SNR of a chirp's correlation
     evidence: float  # ln of the odds against noise
+    alignment: float  # the chance that no whole chips of delay were taken for carrier offset
 
     @property
     def locked(self) -> bool:
@@ -110,7 +113,7 @@ class Fit:
 
     @cached_property
     def _inverse(self) -> np.ndarray:
-        return _whitener(self.chirps.times, self.span, self.power)[1]
+        return _whitener(self.chirps, self.span, self.power, self.alignment)[1]
 
     def predict(self, times: np.ndarray, trust: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """Mean and variance of the gain of chirps that start at these times. None predicts itself.
@@ -123,7 +126,8 @@ class Fit:
             mean = np.sqrt(self.power) * np.exp(-(TURN**2 * phase_variance + PHASE_JITTER) / 2) + 0j
             variance = self.power - mean.real**2
         else:
-            cross, weights = self.power * _correlation(times, self.chirps.times, self.span), self._inverse @ self.gains
+            cross = self.alignment * self.power * _correlation(times, self.chirps.times, self.span)
+            weights = self._inverse @ self.gains
             mean, variance = cross @ weights, self.power - (cross @ self._inverse * cross).sum(axis=1)
             asked, known = np.nonzero(np.abs(np.subtract.outer(times, self.chirps.times)) < 0.1)
             own = np.diag(self._inverse)[known]
@@ -140,8 +144,8 @@ def likelihood(gains: np.ndarray, mean: np.ndarray | float, variance: np.ndarray
 class Fitter:
     """Gauss-Newton steps from one starting track. The samples are read once."""
 
-    def __init__(self, capture: Capture, track: Track, chirps: Chirps) -> None:
-        self._start, self._chirps = track, chirps
+    def __init__(self, capture: Capture, track: Track, chirps: Chirps, alignment: float = 1.0) -> None:
+        self._start, self._chirps, self._alignment = track, chirps, alignment
         self._sums, self._sweeps = capture.despread(track, chirps)
         self._basis = track.jacobian(chirps.times)
         _, frequency, delay = self._basis
@@ -167,7 +171,7 @@ class Fitter:
         responses = self._responses(track)
         if span != LOCKED:
             power = self._spread_power(responses[0], span)
-            covariance, inverse = _whitener(times, span, power)
+            covariance, inverse = _whitener(self._chirps, span, power, self._alignment)
             smoother = np.eye(len(times)) - inverse
             shared = smoother * covariance
             strength = shared.sum(axis=1)
@@ -199,7 +203,7 @@ class Fitter:
         evidence -= np.log(np.diag(root)).sum() - np.log(precision).sum() / 2
         # The odds are for one cycle of phase, where that counts, and about one bin and one chip.
         evidence += 2 * math.log(FLAT_SD) + (span == LOCKED) * math.log(FLAT_SD * math.sqrt(TURN))
-        return Fit(track, spread, self._chirps, gains, span, float(power), float(evidence))
+        return Fit(track, spread, self._chirps, gains, span, float(power), float(evidence), self._alignment)
 
     def _spread_power(self, gains: np.ndarray, span: float) -> float:
         """Neighbours' products say more than powers do about a weak signal, and less about a fading one."""

@@ -1,8 +1,7 @@
 """Blind (m, coding rate, length): compare the likelihoods of every frame that the first blocks could begin."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -11,21 +10,21 @@ import numpy as np
 from sfstream.dsp.decide import by_column, column_chirps, decide, known_columns
 from sfstream.dsp.decoders import list_decode
 from sfstream.dsp.mask import Sighting
-from sfstream.dsp.reception import Reception
+from sfstream.dsp.reception import Reception, joint_soft
+from sfstream.dsp.repertoire import Repertoire, either_ldro
 from sfstream.dsp.statistics import log_sum
 from sfstream.phy.blocks import decode_block
 from sfstream.phy.coding import Header
-from sfstream.phy.modem import CODING_RATES, FIRST_BLOCK_CHIRPS, LDRO_ABOVE_S
+from sfstream.phy.modem import CODING_RATES, FIRST_BLOCK_CHIRPS
 from sfstream.protocols import lora, sfusion
-from sfstream.protocols.frame import Block, Frame, Opening
-from sfstream.protocols.ostinato import OstinatoFrame
-from sfstream.records import Channel
+from sfstream.protocols.frame import Block, Frame
 
-LDRO_FOLLOWS_RULE = 0.8
+DECISIVE_NATS = 9.0
 HEADER_LIST, HEADERS_TRIED, HEADER_CHECK_BITS = 32, 3, 9
 DECODED_MODES, DECODED_WITHIN_NATS = 6, 15.0
-EXPLORED_FRAMES, EXPLORING_PARTICLES, DECIDED_FRAMES = 48, 300, 3
-DECODABLE_ENERGY = 4.0  # of one column, over the noise; with less, no search can help
+EXPLORED_FRAMES, EXPLORING_PARTICLES, DECIDED_FRAMES = 64, 300, 6
+DECODABLE_ENERGY = 5.0  # of one column, over the noise; with less, no search can help
+USUAL_PREAMBLE = 0.75  # the prior that a packet has its mode's own preamble; any other is received too
 
 
 class Guess(NamedTuple):
@@ -34,18 +33,14 @@ class Guess(NamedTuple):
     evidence: float
 
 
-@cache
-def opening_kinds(channel: Channel) -> dict[str, tuple[Opening, ...]]:
-    """The kinds of packet that a channel listens for, and the first blocks that each may have."""
-    implicit, kinds = channel.implicit, {}
-    if "ostinato" in channel.protocols and implicit and implicit.m is not None:
-        kinds["ostinato"] = (OstinatoFrame(channel.sf, implicit.m, implicit.cr, implicit.length).opening,)
-    if "sfusion" in channel.protocols:
-        kinds["sfusion"] = (sfusion.default_opening(channel.sf),)
-        kinds["paper"] = (sfusion.paper_opening(), sfusion.paper_opening(missed=2))
-    if "lora" in channel.protocols:
-        kinds["lora"] = (Opening(),)
-    return kinds
+def winner(guesses: Sequence[Guess]) -> tuple[Guess | None, float]:
+    """The likeliest frame, and by how many nats it leads all others and no frame at all."""
+    ascending = sorted(guesses, key=lambda guess: guess.evidence)
+    distinct = {(g.sighting.sync_time, g.frame or index): g for index, g in enumerate(ascending)}.values()
+    best = max((guess for guess in distinct if guess.frame), key=lambda guess: guess.evidence, default=None)
+    if best is None:
+        return None, -math.inf
+    return best, best.evidence - log_sum([0.0, *(guess.evidence for guess in distinct if guess is not best)])
 
 
 @cache
@@ -53,34 +48,43 @@ def _modes(sf: int, paper: bool) -> list[sfusion.Mode]:
     return [sfusion.Mode(sf, m, cr, paper) for m in sfusion.M_VALUES for cr in CODING_RATES]
 
 
-def _configured(channel: Channel, kind: str) -> list[Frame] | None:
-    """The SFusion or Ostinato frame that both ends agreed on; None if there is a header to read."""
-    implicit = channel.implicit
-    if kind == "lora" or implicit is None or implicit.m is None:
-        return None
-    if kind == "ostinato":
-        return [OstinatoFrame(channel.sf, implicit.m, implicit.cr, implicit.length)]
-    mode = sfusion.Mode(channel.sf, implicit.m, implicit.cr, kind == "paper", implicit=True)
-    return [sfusion.SfusionFrame(mode, implicit.length)] if implicit.length <= mode.capacity else []
+def _prior(sighting: Sighting, mode: sfusion.Mode) -> float:
+    """Of one length in this mode, given the mask and how long the preamble seemed."""
+    sharpness = 0.4 * min(sighting.fit.power, 3)
+    misfit = abs(sighting.sync_time - sighting.fit.chirps.times[0] - mode.preamble)
+    preamble = 1 - USUAL_PREAMBLE + USUAL_PREAMBLE * 32 * sharpness * math.exp(-sharpness * misfit)
+    return sighting.evidence + math.log(preamble / (len(sfusion.M_VALUES) * len(CODING_RATES) * mode.capacity))
 
 
 class Identifier:
-    """Judges frames on the first `heard` payload chirps. `receptions[0]` must lie on the first sighting."""
+    """Judges frames on the first `heard` payload chirps. `receive` gives the receptions that lie on a sighting."""
 
     def __init__(
-        self, channel: Channel, receptions: Sequence[Reception], sightings: Sequence[Sighting], heard: int
+        self,
+        repertoire: Repertoire,
+        sightings: Sequence[Sighting],
+        receive: Callable[[Sighting], Sequence[Reception]],
+        heard: int,
     ) -> None:
-        self._channel, self._receptions, self._sightings, self._heard = channel, receptions, sightings, heard
+        self._sightings, self._receive, self._heard = sightings, receive, heard
+        self._receptions = receive(sightings[0])
+        self._model = self._receptions[0].fit.track.model
         shifts = [sighting.sync_time - sightings[0].sync_time for sighting in sightings]
         self._first = min(shifts) + FIRST_BLOCK_CHIRPS * all(sighting.kind != "lora" for sighting in sightings)
-        indices = range(self._first, max(shifts) + heard)
-        self._soft = sum((reception.soft(indices) for reception in receptions[1:]), receptions[0].soft(indices))
+        self._soft = joint_soft(self._receptions, range(self._first, max(shifts) + heard))
+        self._given = [(s, frame) for s in sightings for frame in repertoire.frames.get(s.kind, ())]
+        self._headed = [sighting for sighting in sightings if sighting.kind not in repertoire.frames]
         self._by_length = [
             (sighting, mode, self._length_evidence(sighting, mode))
-            for sighting in sightings
-            if sighting.kind != "lora" and _configured(channel, sighting.kind) is None
-            for mode in _modes(channel.sf, sighting.kind == "paper")
+            for sighting in self._headed
+            if sighting.kind != "lora"
+            for mode in _modes(self._model.sf, sighting.kind == "paper")
+            if mode.copies * self.power >= DECODABLE_ENERGY / 2
         ]
+
+    @property
+    def power(self) -> float:
+        return sum(reception.fit.power for reception in self._receptions)
 
     def _per_chirp(self, sighting: Sighting, block: Block) -> np.ndarray:
         shift = sighting.sync_time - self._sightings[0].sync_time - self._first
@@ -103,14 +107,11 @@ class Identifier:
         for nats, index in ranked[:DECODED_MODES]:
             if nats > ranked[0][0] - DECODED_WITHIN_NATS:
                 found += self._sfusion_guesses(*self._by_length[index][:2])
-        for sighting in [s for s in self._sightings if s.kind == "lora"][:DECODED_MODES]:
+        for sighting in [s for s in self._headed if s.kind == "lora"][:DECODED_MODES]:
             found += self._lora_guesses(sighting)
-        for sighting, frame in self._configured_frames()[:DECODED_MODES]:
-            found.append(Guess(sighting, frame, sighting.evidence + self._block_evidence(sighting, frame.blocks[:2])))
+        for sighting, frame in self._given[:DECODED_MODES]:
+            found.append(Guess(sighting, frame, sighting.evidence + self._block_evidence(sighting, frame.blocks[:3])))
         return found
-
-    def _configured_frames(self) -> list[tuple[Sighting, Frame]]:
-        return [(s, frame) for s in self._sightings for frame in _configured(self._channel, s.kind) or ()]
 
     def _sfusion_guesses(self, sighting: Sighting, mode: sfusion.Mode) -> Iterator[Guess]:
         soft = by_column(self._per_chirp(sighting, mode.header_block), mode.cr)
@@ -124,61 +125,53 @@ class Identifier:
         yield Guess(sighting, None, evidence + math.log(decoded.unlisted + 1e-30))
 
     def _lora_guesses(self, sighting: Sighting) -> Iterator[Guess]:
-        sf, implicit, block = self._channel.sf, self._channel.implicit, lora.header_block(self._channel.sf)
+        sf, block = self._model.sf, lora.header_block(self._model.sf)
         decoded = list_decode(self._per_chirp(sighting, block), block, HEADER_LIST)
-        evidence, headers = sighting.evidence + decoded.evidence, {}
-        if configured := implicit is not None and implicit.m is None:
-            headers[Header(implicit.length, implicit.cr, implicit.crc)] = 1.0
-        else:
-            yield Guess(sighting, None, evidence + math.log(decoded.unlisted + 1e-30))
-            for values, share in zip(decoded.values.tolist(), decoded.shares, strict=True):
-                if share > 0 and (header := Header.parse(decode_block(values, block.rows, sf))):
-                    headers[header] = headers.get(header, 0) + share * 2**HEADER_CHECK_BITS
+        evidence = sighting.evidence + decoded.evidence
+        yield Guess(sighting, None, evidence + math.log(decoded.unlisted + 1e-30))
+        headers: dict[Header, float] = {}
+        for values, share in zip(decoded.values.tolist(), decoded.shares, strict=True):
+            if share > 0 and (header := Header.parse(decode_block(values, block.rows, sf))):
+                headers[header] = headers.get(header, 0) + share * 2**HEADER_CHECK_BITS
         for header, share in list(headers.items())[:HEADERS_TRIED]:
-            by_rule = lora.LoraFrame(
-                sf, header.cr, header.length, header.crc, self._channel.chirp_s > LDRO_ABOVE_S, configured
-            )
-            if len(by_rule.blocks) == 1:
-                yield Guess(sighting, by_rule, evidence + math.log(share))
-                continue
-            against_rule = replace(by_rule, ldro=not by_rule.ldro)
-            for frame, prior in ((by_rule, LDRO_FOLLOWS_RULE), (against_rule, 1 - LDRO_FOLLOWS_RULE)):
+            frames = either_ldro(lora.LoraFrame(sf, header.cr, header.length, header.crc), self._model.chirp_s)
+            for frame, prior in frames.items():
                 later = self._block_evidence(sighting, frame.blocks[1:3])
                 yield Guess(sighting, frame, evidence + math.log(share * prior) + later)
 
-    def deep_guesses(self, receptions_at: dict[int, Sequence[Reception]], spans: Sequence[float]) -> list[Guess]:
-        """From following each likely frame's pilots and header, for packets too weak for `guesses`.
+    def _worth_exploring(self) -> list[Guess]:
+        """The likeliest frames, with their priors. Starts whole blocks apart look alike, so one stands for all."""
+        options = [(s.evidence, s.evidence, s, frame) for s, frame in self._given]
+        for sighting, mode, nats in self._by_length:
+            if self.power * min(mode.copies, (self._heard - FIRST_BLOCK_CHIRPS) // mode.cr) >= DECODABLE_ENERGY:
+                prior = _prior(sighting, mode)
+                for index in np.argsort(-nats)[:4]:
+                    options.append((nats[index], prior, sighting, sfusion.SfusionFrame(mode, int(index) + 1)))
+        alike: dict[object, list[tuple[float, float, Sighting, Frame]]] = {}
+        for option in options:
+            *_, sighting, frame = option
+            place = sighting.sync_time % frame.cr if frame.m >= 4 else sighting.sync_time
+            alike.setdefault((place, frame), []).append(option)
+        ranked = sorted(alike.values(), key=lambda group: -log_sum([nats for nats, *_ in group]))
+        firsts = (max(group, key=lambda option: option[1]) for group in ranked[:EXPLORED_FRAMES])
+        return [Guess(sighting, frame, prior) for _, prior, sighting, frame in firsts]
 
-        `receptions_at` maps each sighting's `id` to the receptions moved onto it.
-        """
-        power = sum(reception.fit.power for reception in self._receptions)
-        options = [
-            (nats[index], sighting, mode, int(index) + 1)
-            for sighting, mode, nats in self._by_length
-            if power * min(mode.copies, (self._heard - FIRST_BLOCK_CHIRPS) // mode.cr) >= DECODABLE_ENERGY
-            for index in np.argsort(-nats)[:8]
-        ]
-        explored = [
-            (sighting.evidence, sighting.evidence, sighting, frame) for sighting, frame in self._configured_frames()
-        ]
-        for _, sighting, mode, length in sorted(options, key=lambda option: -option[0])[:EXPLORED_FRAMES]:
-            frame, prior = sfusion.SfusionFrame(mode, length), _prior(sighting, mode)
-            known, nats = known_columns(frame.blocks[0], mode.sf), prior
-            for reception in receptions_at[id(sighting)]:
-                if reception.fit.locked:
-                    pilots = column_chirps(reception, frame.blocks[0], known, self._heard)
+    def deep_guesses(self, spans: Sequence[float]) -> list[Guess]:
+        """From following each likely frame's pilots and header, where the tracks do not reach far enough."""
+        explored = []
+        for sighting, frame, prior in self._worth_exploring():
+            assert frame
+            block, nats = frame.blocks[0], prior
+            if known := known_columns(block, frame.sf):
+                for reception in self._receive(sighting):
+                    pilots = column_chirps(reception, block, known, self._heard)
                     nats += reception.explore(pilots, EXPLORING_PARTICLES).evidence
             explored.append((nats, prior, sighting, frame))
-        return [
-            Guess(
-                sighting,
-                frame,
-                prior + decide(receptions_at[id(sighting)], frame.blocks[0], spans, self._heard).evidence,
-            )
-            for _, prior, sighting, frame in sorted(explored, key=lambda option: -option[0])[:DECIDED_FRAMES]
-        ]
-
-
-def _prior(sighting: Sighting, mode: sfusion.Mode) -> float:
-    """Of one length in this mode."""
-    return sighting.evidence - math.log(len(sfusion.M_VALUES) * len(CODING_RATES) * mode.capacity)
+        explored.sort(key=lambda option: -option[0])
+        found: list[Guess] = []
+        for nats, prior, sighting, frame in explored[:DECIDED_FRAMES]:
+            if nats < explored[0][0] - DECISIVE_NATS and winner(found)[1] > 2 * DECISIVE_NATS:
+                break
+            decision = decide(self._receive(sighting), frame.blocks[0], spans, self._heard)
+            found.append(Guess(sighting, frame, prior + decision.evidence))
+        return found

@@ -23,7 +23,8 @@ from sfstream.protocols.frame import Opening
 
 CRYSTAL_SD = 15e-6
 TRUST_IN_PRIORS = 0.9  # the rest allows any carrier offset within a quarter of the bandwidth
-KEPT_NATS, MOST_SIGHTINGS = 12.0, 64
+KEPT_NATS, MOST_SIGHTINGS = 12.0, 128
+LORA_ABOVE_POWER = 1.5  # no number of gateways is worth trying on weaker standard LoRa
 MASK_MIDDLE = 8  # chirps after the preamble
 PHASE_BELOW_POWER = 18.0  # louder chirps need no help from phase
 FOREIGN_WORD_NATS = 10.0  # another sync word this much likelier means another network's packet
@@ -38,6 +39,14 @@ class Sighting(NamedTuple):
     sync_chirps: tuple[int, int]
     slips: np.ndarray
     evidence: float
+
+    @property
+    def mask(self) -> Chirps:
+        """Timed from the sync word."""
+        indices, sf = np.arange(len(self.opening.values)), self.fit.track.model.sf
+        slopes = 1 - 2 * np.isin(indices, self.opening.inverted)
+        first_block = payload_chirps(sf, 0, indices, np.array(self.opening.values, int), slopes)
+        return Chirps.at(np.arange(4), [*self.sync_chirps, 0, 0], [1, 1, -1, -1]).join(first_block)
 
 
 @kernel(
@@ -148,6 +157,8 @@ def _sightings(
     alive = common.max(axis=(0, 1)) > common.max() - 2 * KEPT_NATS
     slips, common, strips = slips[alive], np.ascontiguousarray(common[:, :, alive]), {}
     for kind, openings in kinds.items():
+        if kind == "lora" and fit.power < LORA_ABOVE_POWER and len(kinds) > 1:
+            continue
         for opening in openings:
             nats = common - np.float32(math.log(len(kinds) * len(openings)))
             for index, value in enumerate(opening.values):

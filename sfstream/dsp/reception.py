@@ -11,12 +11,13 @@ from sfstream.dsp.fit import LOCK_BONUS_NATS, LOCKED, Fit, Fitter, best_fit, lik
 from sfstream.dsp.particles import WIDEST, Cloud, explore
 from sfstream.dsp.soft import soft_values
 from sfstream.dsp.statistics import log_sum
-from sfstream.dsp.track import Chirps
+from sfstream.dsp.track import Chirps, Track
 from sfstream.phy.chirps import payload_cycles
 from sfstream.phy.modem import delimiter_chips
 
 SURE = 0.999
-LOCKED_PARTICLES, LOOSE_PARTICLES = 1000, 100
+PLAUSIBLE_NATS = 9.0
+PARTICLES = 1000
 
 
 def payload_chirps(sf: int, sync_time: int, indices: object, values: object = 0, slopes: object = 1) -> Chirps:
@@ -34,6 +35,19 @@ class Reception:
     # This holds ln of each slip's probability, indexed modulo 2^sf.
     slips: np.ndarray
 
+    @property
+    def alignment(self) -> float:
+        """The chance that the track has no slip."""
+        return math.exp(self.slips[0])
+
+    @property
+    def _plausible_slips(self) -> np.ndarray:
+        """Among thousands of remote slips, one always fits a block's eight values by chance."""
+        return np.where(self.slips > self.slips.max() - PLAUSIBLE_NATS, self.slips, -np.inf)
+
+    def _fitter(self, track: Track, chirps: Chirps) -> Fitter:
+        return Fitter(self.capture, track, chirps, self.alignment)
+
     def chirps(self, indices: object, values: object = 0, slopes: object = 1) -> Chirps:
         return payload_chirps(self.capture.sf, self.sync_time, indices, values, slopes)
 
@@ -45,7 +59,7 @@ class Reception:
         return self.capture.spectra(self.fit.track, self.chirps(indices))
 
     def predict(self, indices: object, trust: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-        return self.fit.predict(self.chirps(indices).times, trust * math.exp(self.slips[0]))
+        return self.fit.predict(self.chirps(indices).times, trust * self.alignment)
 
     def soft(self, indices: object, trust: float = 1.0, spectra: np.ndarray | None = None) -> np.ndarray:
         return soft_values(self.spectra(indices) if spectra is None else spectra, *self.predict(indices, trust))
@@ -61,43 +75,47 @@ class Reception:
         fit = replace(self.fit, track=self.fit.track.slipped(chips, (self.start_time + self.sync_time) / 2))
         return replace(self, fit=fit, slips=np.roll(self.slips, -chips))
 
-    def refitted(self, fit: Fit) -> "Reception":
+    def refitted(self, fit: Fit | None = None) -> "Reception":
         slips = signed(np.arange(len(self.slips)), len(self.slips))
         # Far slips are too unlikely to matter here, but would swamp a plain variance.
-        return replace(self, fit=fit.tied(float(np.exp(self.slips) @ np.minimum(slips**2, 400))))
+        return replace(self, fit=(fit or self.fit).tied(float(np.exp(self.slips) @ np.minimum(slips**2, 400))))
 
     def centred(self) -> "Reception":
         """On its likeliest slip."""
         return self.slipped(signed(int(self.slips.argmax()), len(self.slips)))
 
-    def explore(self, chirps: Chirps, particles: int = LOCKED_PARTICLES) -> Cloud:
-        """Plausible phase-locked tracks through more chirps."""
-        quantiles = np.searchsorted(np.cumsum(np.exp(self.slips)), (np.arange(particles) + 0.5) / particles)
+    def explore(self, chirps: Chirps, particles: int = PARTICLES) -> Cloud:
+        """Plausible tracks through more chirps."""
+        if not self.fit.locked:
+            return explore(self.capture, self.fit, chirps, np.zeros(particles // 4), locked=False)
+        # Flattened, since the mask that gave these odds may have been in the wrong place.
+        cumulative = np.cumsum(np.exp(self._plausible_slips * (1 if self.alignment > SURE else 0.6)))
+        quantiles = np.searchsorted(cumulative, cumulative[-1] * (np.arange(particles) + 0.5) / particles)
         return explore(self.capture, self.fit, chirps, signed(quantiles, len(self.slips)), locked=True)
+
+    def _along(self, chirps: Chirps, cloud: Cloud | None) -> "Reception":
+        """Moved near enough to these chirps' track for Gauss-Newton steps to take over."""
+        if not (cloud or self.unsure(chirps.times).any() or (self.fit.locked and self.alignment < SURE)):
+            return self
+        cloud = cloud or self.explore(chirps)
+        moved = replace(self, fit=replace(self.fit, track=self.fit.track.moved(cloud.steps[0])))
+        return moved.slipped(int(cloud.slips[0]))
 
     def follow(self, chirps: Chirps, spans: Sequence[float], cloud: Cloud | None = None) -> "Reception":
         """Fit again with more known chirps. A lock is kept as long as they bear it out."""
         if not len(chirps.times):
             return self
-        known, options = self.fit.chirps.join(chirps), []
-        if self.fit.locked:
-            moved = self
-            if cloud or self.unsure(chirps.times).any() or self.slips[0] < math.log(SURE):
-                cloud = cloud or self.explore(chirps)
-                moved = replace(self, fit=replace(self.fit, track=self.fit.track.moved(cloud.steps[0])))
-                moved = moved.slipped(int(cloud.slips[0]))
-            fit = Fitter(self.capture, moved.fit.track, known).fit(LOCKED)
-            options.append(moved.refitted(fit))
-            gains = fit.gains[-len(chirps.times) :]
-            gained = likelihood(gains, math.sqrt(fit.power), 0.0) - likelihood(gains, 0.0, fit.power)
-            if gained.sum() > -LOCK_BONUS_NATS:
-                return options[0]
-        track = self.fit.track
-        if self.unsure(chirps.times, phase=False).any():
-            track = track.moved(explore(self.capture, self.fit, chirps, np.zeros(LOOSE_PARTICLES), False).steps[0])
-        options.append(self.refitted(Fitter(self.capture, track, known).anneal(spans)))
-        best = best_fit([option.fit for option in options])
-        return next(option for option in options if option.fit is best)
+        known, moved = self.fit.chirps.join(chirps), self._along(chirps, cloud)
+        if not self.fit.locked:
+            return moved.refitted(moved._fitter(moved.fit.track, known).anneal(spans))
+        fit = moved._fitter(moved.fit.track, known).fit(LOCKED)
+        gains = fit.gains[-len(chirps.times) :]
+        gained = likelihood(gains, math.sqrt(fit.power), 0.0) - likelihood(gains, 0.0, fit.power)
+        if gained.sum() < -LOCK_BONUS_NATS:
+            loose = replace(self, fit=replace(self.fit, span=spans[0])).follow(chirps, spans)
+            if best_fit([fit, loose.fit]) is not fit:
+                return loose
+        return moved.refitted(fit)
 
     def without(self, indices: range) -> "Reception":
         """As if these payload chirps had never been decided."""
@@ -105,7 +123,7 @@ class Reception:
         outside = (self.fit.chirps.times < low) | (self.fit.chirps.times > high)
         if outside.all():
             return self
-        return self.refitted(Fitter(self.capture, self.fit.track, self.fit.chirps.take(outside)).fit(self.fit.span))
+        return self.refitted(self._fitter(self.fit.track, self.fit.chirps.take(outside)).fit(self.fit.span))
 
     def realigned(self, shifts: Sequence[int]) -> "Reception":
         """Try the decided payload, and the mask before it, at other places: repetition hides a shift by whole blocks."""
@@ -122,12 +140,12 @@ class Reception:
             return float(likelihood(gains, *fit.predict(chirps.times, float(fit.locked))).sum())
 
         best = max(shifts, key=evidence)
-        refit = Fitter(self.capture, fit.track, shifted(best, known.times[0])).fit(fit.span)
+        refit = self._fitter(fit.track, shifted(best, known.times[0])).fit(fit.span)
         return replace(self, sync_time=self.sync_time + best).refitted(refit)
 
     def unslipped(self, chirps: Chirps, guide: "Reception") -> "Reception":
         """Settle the slip from phase steps between decided chirps. The guide's track must follow their frequency."""
-        if self.slips[0] >= math.log(SURE) or len(chirps.times) < 2:
+        if self.alignment >= SURE or len(chirps.times) < 2:
             return self
         size = len(self.slips)
         gains = self.capture.despread(guide.fit.track, chirps)[0].sum(axis=1)
@@ -136,9 +154,19 @@ class Reception:
         for lag in range(1, reach + 1):
             near = chirps.times[lag:] - chirps.times[:-lag] < reach + 0.5
             np.add.at(products, (turns[lag:] - turns[:-lag])[near] % size, (gains[lag:] * gains[:-lag].conj())[near])
-        nats = np.fft.fft(products).real * self.fit.power / (1 + (reach + 1) * self.fit.power)
-        slips = self.slips + 0.5 * np.roll(nats, int(self.slips.argmax() - guide.slips.argmax()))
+        # Without a lock the frequency is rough, and its error turns all the products alike.
+        nats = (
+            (np.real if self.fit.locked else np.abs)(np.fft.fft(products))
+            * self.fit.power
+            / (1 + (reach + 1) * self.fit.power)
+        )
+        slips = self._plausible_slips + 0.5 * np.roll(nats, int(self.slips.argmax() - guide.slips.argmax()))
         return replace(self, slips=slips - log_sum(slips)).centred()
+
+
+def joint_soft(receptions: Sequence[Reception], indices: object, trust: float = 1.0) -> np.ndarray:
+    """Log-likelihoods add, which weights each gateway by its quality."""
+    return sum((reception.soft(indices, trust) for reception in receptions[1:]), receptions[0].soft(indices, trust))
 
 
 def signed(index: np.ndarray | int, size: int) -> np.ndarray:

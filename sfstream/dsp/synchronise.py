@@ -12,131 +12,128 @@ from sfstream.dsp.buffer import SampleBuffer
 from sfstream.dsp.capture import Capture
 from sfstream.dsp.confirm import Preamble
 from sfstream.dsp.fit import Fit, Fitter
-from sfstream.dsp.identify import Guess, Identifier, opening_kinds
+from sfstream.dsp.identify import DECISIVE_NATS, Guess, Identifier, winner
 from sfstream.dsp.mask import Sighting, likeliest_slip, slide_mask
-from sfstream.dsp.reception import SURE, Reception, payload_chirps
-from sfstream.dsp.statistics import log_sum
-from sfstream.dsp.track import Chirps
+from sfstream.dsp.reception import SURE, Reception
+from sfstream.dsp.repertoire import Repertoire
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.protocols.frame import Frame
 from sfstream.records import Channel
 
 MASK_CHIRPS = 13  # sync word, down-chirps and first block
-# Payload chirps heard at each attempt; the last covers the longest superblock.
-ATTEMPTS = tuple(FIRST_BLOCK_CHIRPS + chirps for chirps in (16, 32, 64, 128, 256))
+ATTEMPTS = (2, 4, 8, 16, 32)  # blocks of eight heard at each; the last covers the longest superblock
+HOPEFUL_ENERGY = 8.0  # of one column, over the noise, before an early attempt is worth its time
 PURSUED_NATS = 3.0  # preamble and mask must be this unlikely in a second of noise to earn more work
-DECISIVE_NATS = 9.0
-DEEP_BELOW_POWER = 4.0
 STILL_GOING_CHIRPS = 4
 
 
 class Lock(NamedTuple):
+    sighting: Sighting
     reception: Reception
-    frame: Frame
-    sync_word: int
+    frame: Frame | None  # None: there was a preamble, but no frame could be made out
     evidence: float  # ln of the odds for the frame, against a preamble that nothing follows
     doubt: float  # the chance that it is another frame
+    surprise: float  # -ln of how many such preambles noise makes in a second
 
 
 class Synchroniser:
-    def __init__(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer, spans: Sequence[float]) -> None:
-        self.preamble, self._channel, self._buffer, self._spans = preamble, channel, buffer, spans
+    def __init__(
+        self, preamble: Preamble, channel: Channel, repertoire: Repertoire, buffer: SampleBuffer, spans: Sequence[float]
+    ) -> None:
+        self.preamble, self._channel, self._repertoire = preamble, channel, repertoire
+        self._buffer, self._spans, self._size = buffer, spans, 2**channel.sf
         self.earliest_chip = preamble.start_chip  # of a preamble too long for one window
-        self._size = 2**channel.sf
+        self._receptions: dict[tuple[int, str], Reception] = {}
 
     @property
     def first_sample(self) -> int:
         return 2 * (math.floor(self.preamble.start_chip) - (margin_chirps(self.preamble) + 1) * self._size)
 
-    def _capture(self, stop_chip: float, noise_gain: float = 1.0) -> Generator[int, None, Capture]:
+    def _wait(self, stop_chip: float, noise_gain: float = 1.0) -> Generator[int, None, None]:
         stop = 2 * math.ceil(stop_chip + self._size / 2)
         yield stop
-        return Capture(self._buffer.read(self.first_sample, stop), self.first_sample, self._channel.sf, noise_gain)
+        samples = self._buffer.read(self.first_sample, stop)
+        self._capture = Capture(samples, self.first_sample, self._channel.sf, noise_gain)
 
-    def _acquire(self) -> Generator[int, None, tuple[Capture, Fit | None]]:
+    def _acquire(self, least_surprise: float) -> Generator[int, None, Fit | None]:
         while True:
             margin, chirps = margin_chirps(self.preamble), self.preamble.chirps
-            capture = yield from self._capture(self.preamble.start_chip + (chirps + margin + MASK_CHIRPS) * self._size)
-            fit = acquire(capture, self.preamble, self._channel, self._spans)
-            if fit is None or self._surprise(fit) < 0:
-                return capture, None
+            yield from self._wait(self.preamble.start_chip + (chirps + margin + MASK_CHIRPS) * self._size)
+            fit = acquire(self._capture, self.preamble, self._channel, self._spans)
+            if fit is None or self._surprise(fit) < least_surprise:
+                return None
             if run_of(fit).start > 0:
                 self.earliest_chip = fit.track.chip(run_of(fit).start)
             if run_of(fit).stop <= chirps + 2 * margin - STILL_GOING_CHIRPS:
-                return capture, fit
+                return fit
             # The preamble runs on: move the window to the end of what has been seen.
             self.preamble = as_detected(self.preamble, fit.track, range(2 * margin, 2 * margin + chirps))
 
     def _surprise(self, fit: Fit) -> float:
         """The fit's odds, less the cells in delay and time that noise gets to try each second."""
-        return fit.evidence - math.log(self._size / self._channel.chirp_s / self.preamble.chirps * 4)
+        return fit.evidence - math.log(self._size / self._channel.chirp_s / len(fit.gains) * 4)
 
-    def _sight(self, capture: Capture, fit: Fit) -> list[Sighting]:
-        kinds, words = opening_kinds(self._channel), self._channel.sync_words
-        sightings = slide_mask(capture, endings(capture, self.preamble, fit, self._spans), kinds, words)
-        if abs(slip := likeliest_slip(sightings[0])) > self._size / 16:
+    def _sight(self, fit: Fit) -> list[Sighting]:
+        def slide(fit: Fit) -> list[Sighting]:
+            ends = endings(self._capture, self.preamble, fit, self._spans)
+            return slide_mask(self._capture, ends, self._repertoire.openings, self._channel.sync_words)
+
+        sightings = slide(fit)
+        if abs(slip := likeliest_slip(sightings[0])) > self._size / 16 and sightings[0].evidence > 0:
             # The windows were cutting chirps badly; look again from the right place.
             track = fit.track.slipped(slip, fit.chirps.times.mean())
             known = fit.chirps.take(fit.chirps.times < max(sightings[0].sync_time, fit.chirps.times[3]))
-            fit = Fitter(capture, track, known).fit(fit.span)
-            sightings = slide_mask(capture, endings(capture, self.preamble, fit, self._spans), kinds, words)
+            sightings = slide(Fitter(self._capture, track, known).fit(fit.span))
         return sightings
 
-    def _reception(self, capture: Capture, sighting: Sighting, sure: bool) -> Reception:
-        """With the mask's chirps in its fit, if their place and slip are certain."""
-        fit, time, opening = sighting.fit, sighting.sync_time, sighting.opening
-        start = run_of(fit).start or round((self.earliest_chip - fit.track.chip(0)) / self._size)
-        slopes = np.array([-1 if index in opening.inverted else 1 for index in range(len(opening.values))], int)
-        first_block = payload_chirps(capture.sf, 0, range(len(slopes)), np.array(opening.values, int), slopes)
-        mask = Chirps.at(np.arange(4), [*sighting.sync_chirps, 0, 0], [1, 1, -1, -1]).join(first_block)
-        before = fit.chirps.times < time
-        fit = replace(fit, chirps=fit.chirps.take(before), gains=fit.gains[before])
-        reception = Reception(capture, fit, start, time, mask, sighting.slips).centred()
-        if sure and reception.slips[0] >= math.log(SURE):
-            return reception.follow(mask.later(time), self._spans)
-        return reception.refitted(reception.fit)
+    def _receive(self, sighting: Sighting) -> list[Reception]:
+        if (key := (sighting.sync_time, sighting.kind)) not in self._receptions:
+            fit, before = sighting.fit, sighting.fit.chirps.times < sighting.sync_time
+            start = run_of(fit).start or round((self.earliest_chip - fit.track.chip(0)) / self._size)
+            fit = replace(fit, chirps=fit.chirps.take(before), gains=fit.gains[before])
+            reception = Reception(self._capture, fit, start, sighting.sync_time, sighting.mask, sighting.slips)
+            self._receptions[key] = reception.centred().refitted()
+        return [replace(self._receptions[key], capture=self._capture)]
 
-    def run(self) -> Generator[int, None, Lock | None]:
+    def _fit_mask(self, sighting: Sighting) -> None:
+        """Once its place is certain, the mask's chirps are as good as more preamble."""
+        (reception,), mask = self._receive(sighting), sighting.mask.later(sighting.sync_time)
+        if reception.alignment < SURE:
+            mask = mask.take(mask.slopes > 0)  # a slip moves the down-chirps out of their bins
+        self._receptions[sighting.sync_time, sighting.kind] = reception.follow(mask, self._spans)
+
+    def run(self, least_surprise: float = PURSUED_NATS) -> Generator[int, None, Lock | None]:
         """Ends as soon as the frame is known; its samples may still be arriving."""
-        capture, fit = yield from self._acquire()
+        fit = yield from self._acquire(least_surprise)
         if fit is None:
             return None
-        sightings = self._sight(capture, fit)
-        if sightings[0].sync_word is None or self._surprise(fit) + sightings[0].evidence < PURSUED_NATS:
+        sightings = self._sight(fit)
+        if sightings[0].sync_word is None or self._surprise(fit) + sightings[0].evidence < least_surprise:
             return None
         sightings = [sighting for sighting in sightings if sighting.sync_word is not None]
-        alone = len(sightings) == 1 or sightings[0].evidence - sightings[1].evidence > DECISIVE_NATS
-        receptions = {id(s): self._reception(capture, s, alone and s is sightings[0]) for s in sightings}
-        spread = max(sighting.sync_time for sighting in sightings) - sightings[0].sync_time
-        for heard in self._attempts(sightings, fit.power):
-            capture = yield from self._capture(receptions[id(sightings[0])].chip(heard + spread), capture.noise_gain)
-            receptions = {key: replace(reception, capture=capture) for key, reception in receptions.items()}
-            identifier = Identifier(self._channel, [receptions[id(sightings[0])]], sightings, heard)
-            guesses = identifier.guesses()
-            best, lead = _winner(guesses)
-            if lead < DECISIVE_NATS and any(s.fit.locked for s in sightings) and fit.power < DEEP_BELOW_POWER:
-                guesses += identifier.deep_guesses({key: [r] for key, r in receptions.items()}, self._spans)
-                best, lead = _winner(guesses)
-            if lead >= DECISIVE_NATS:
-                break
-        if best is None or best.frame is None or best.sighting.sync_word is None or best.evidence < 0:
-            return None
-        doubt = 1 / (1 + math.exp(min(lead, 100)))
-        return Lock(receptions[id(best.sighting)], best.frame, best.sighting.sync_word, best.evidence, doubt)
+        if len(sightings) == 1 or sightings[0].evidence - sightings[1].evidence > DECISIVE_NATS / 2:
+            self._fit_mask(sightings[0])
+        best, lead = yield from self._identify(sightings, fit.power)
+        if best is None or best.evidence < 0:
+            best = Guess(sightings[0], None, sightings[0].evidence)
+        doubt = float(1 / (1 + np.exp(min(lead, 100))))
+        return Lock(best.sighting, *self._receive(best.sighting), best.frame, best.evidence, doubt, self._surprise(fit))
 
-    def _attempts(self, sightings: Sequence[Sighting], power: float) -> Sequence[int]:
+    def _identify(self, sightings: list[Sighting], power: float) -> Generator[int, None, tuple[Guess | None, float]]:
+        attempts = [blocks for blocks in ATTEMPTS if power * blocks >= HOPEFUL_ENERGY or blocks == ATTEMPTS[-1]]
         if all(sighting.kind in ("lora", "ostinato") for sighting in sightings):
-            return ATTEMPTS[:1]
-        # A column needs some energy before trying is worth the time.
-        return [heard for heard in ATTEMPTS[:-1] if power * (heard - FIRST_BLOCK_CHIRPS) / 8 >= 4] + [ATTEMPTS[-1]]
-
-
-def _winner(guesses: Sequence[Guess]) -> tuple[Guess | None, float]:
-    """The likeliest frame, and by how many nats it leads all others and no frame at all."""
-    distinct = {
-        (g.sighting.sync_time, g.frame or index): g for index, g in enumerate(sorted(guesses, key=lambda g: g.evidence))
-    }
-    best = max((g for g in distinct.values() if g.frame), key=lambda g: g.evidence, default=None)
-    if best is None:
-        return None, -math.inf
-    return best, best.evidence - log_sum([0.0, *(g.evidence for g in distinct.values() if g is not best)])
+            attempts = [ATTEMPTS[0]]
+        spread = max(sighting.sync_time for sighting in sightings) - sightings[0].sync_time
+        guesses: list[Guess] = []
+        for blocks in attempts:
+            heard = FIRST_BLOCK_CHIRPS + 8 * blocks
+            yield from self._wait(self._receive(sightings[0])[0].chip(heard + spread), self._capture.noise_gain)
+            identifier = Identifier(self._repertoire, sightings, self._receive, heard)
+            # Frames that had been heard whole keep what an earlier attempt found for them.
+            whole = FIRST_BLOCK_CHIRPS + 4 * blocks
+            guesses = [g for g in guesses if g.frame and g.frame.blocks[0].chirps.stop <= whole] + identifier.guesses()
+            if winner(guesses)[1] < DECISIVE_NATS:
+                guesses += identifier.deep_guesses(self._spans)
+            if winner(guesses)[1] >= DECISIVE_NATS:
+                break
+        return winner(guesses)

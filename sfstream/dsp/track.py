@@ -19,7 +19,8 @@ PHASE, CFO, STO, SFO, FIRST_DRIFT_TERM = range(5)
 FLAT_SD = 100.0  # the prior of phase, CFO and STO, which say nothing
 SKEW_SD = 25e-6
 TUNING_SD = 0.4e-6  # carrier offset that the clock does not share
-DRIFT_MEMORY_S = 4.0  # a crystal warms over seconds
+SETTLING_S = 8.0  # drift mostly dies away as the crystal warms
+WANDER_SHARE, WANDER_S = 0.4, 3.0  # the rest of it may go either way
 DRIFT_JITTER_HZ_S = 0.4  # from knot to knot; stands in for flicker noise
 SWITCH_ON_S, SWITCH_ON_SD_CYCLES = 0.03, 0.12
 KNOT_SPACING_S, MOST_KNOTS = 0.6, 20
@@ -68,8 +69,10 @@ class Model:
         horizon = min(LONGEST_PACKET_CHIRPS, 7000 / self.sf)
         spacing = max(KNOT_SPACING_S / self.chirp_s, horizon / MOST_KNOTS)
         knots = spacing * np.arange(math.ceil(horizon / spacing) + 1)
-        lags = np.subtract.outer(knots, knots) * self.chirp_s / DRIFT_MEMORY_S
-        spread = self.drift_scale_hz_s**2 * np.exp(-(lags**2) / 2) + DRIFT_JITTER_HZ_S**2 * np.eye(len(knots))
+        settling = np.exp(-knots * self.chirp_s / SETTLING_S)
+        wander = np.exp(-((np.subtract.outer(knots, knots) * self.chirp_s / WANDER_S) ** 2) / 2)
+        spread = self.drift_scale_hz_s**2 * (np.outer(settling, settling) + WANDER_SHARE**2 * wander)
+        spread += DRIFT_JITTER_HZ_S**2 * np.eye(len(knots))
         drift_at_knots = np.linalg.cholesky(spread) * self.chirp_s**2
         # Drift is piecewise linear: its first value, then a change of slope at each knot.
         bends = np.diff(np.diff(drift_at_knots, axis=0) / spacing, axis=0, prepend=0)

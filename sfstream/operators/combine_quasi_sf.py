@@ -7,7 +7,7 @@ import numpy as np
 from streamz import Stream
 
 from sfstream.dsp.decide import by_column
-from sfstream.dsp.reception import Reception
+from sfstream.dsp.reception import joint_soft
 from sfstream.dsp.soft import magnitude_values
 from sfstream.dsp.tail import Tail
 from sfstream.errors import require
@@ -34,12 +34,10 @@ class combine_quasi_sf(Operator):
     def process(self, burst: Burst) -> Iterator[Combined]:
         blocks, tail = burst.frame.blocks, burst.frame.tail
         indices = np.concatenate([block.chirps for block in blocks])
-        soft = sum((self._soft(r, indices) for r in burst.receptions[1:]), self._soft(burst.receptions[0], indices))
+        if self.metric == "magnitude":
+            soft = np.sum([magnitude_values(r.spectra(indices), r.fit.power) for r in burst.receptions], axis=0)
+        else:
+            soft = joint_soft(burst.receptions, indices, self._trust)
         pieces = np.split(soft, np.cumsum([len(block.chirps) for block in blocks[:-1]], dtype=int))
         symbols = [by_column(piece, block.columns) for piece, block in zip(pieces, blocks, strict=True)]
         yield Combined(burst, symbols, [Tail(reception, tail, self._trust) for reception in burst.receptions if tail])
-
-    def _soft(self, reception: Reception, indices: np.ndarray) -> np.ndarray:
-        if self.metric == "magnitude":
-            return magnitude_values(reception.spectra(indices), reception.fit.power)
-        return reception.soft(indices, self._trust)
