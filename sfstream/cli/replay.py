@@ -1,4 +1,5 @@
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -13,7 +14,7 @@ from sfstream.cli.terminal import announce_loading
 
 @option_groups
 def replay(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="A recording, or - for standard input.")],
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Recordings, or - for standard input.")],
     listening: Listening,
     reporting: Reporting,
     rate: Rate = None,
@@ -21,19 +22,32 @@ def replay(
     format: FileFormat = None,
     start: Start = 0.0,
     duration: Duration = None,
+    workers: Annotated[
+        int,
+        typer.Option("--workers", min=0, max=1024, metavar="N", help="Local Dask processes; 0 is this one alone."),
+    ] = 0,
+    scheduler: Annotated[
+        str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
 ) -> None:
-    """Receive packets from a recording.
+    """Receive packets from recordings.
 
-    Rate and centre come from its metadata or its name. Where they do not, give --rate; the centre is then --freq.
+    Rate and centre come from a file's metadata or its name. Where they do not, give --rate; the centre is then --freq.
     """
     from sfstream.cli.running import Progress, run_with_status
     from sfstream.receiver import receive
     from sfstream.sources.files import open_recording
 
-    reporting.check(inputs=(Path(file),))
-    recording = open_recording(
-        file, rate_hz=rate, center_hz=center_freq, format=format, start_s=start, duration_s=duration
+    reporting.check(inputs=tuple(map(Path, files)))
+    open_file = partial(
+        open_recording, rate_hz=rate, center_hz=center_freq, format=format, start_s=start, duration_s=duration
     )
+    if len(files) > 1 or workers or scheduler is not None:
+        from sfstream.cli.archive import describe, replay_archive
+
+        replay_archive(describe(files, open_file, format, listening), listening.pipeline, reporting, workers, scheduler)
+        return
+    recording = open_file(files[0])
     channels = listening.channels_in(recording)
     announce_loading()
     tally = reporting.attach(receive(recording, channels, listening.pipeline), recording.start_time)

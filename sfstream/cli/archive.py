@@ -1,0 +1,140 @@
+"""What `replay` does with several files, or with workers."""
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import typer
+from streamz import Stream
+
+from sfstream import graph
+from sfstream.archive.entries import Entry, FiledPacket
+from sfstream.archive.parallel import receive_on_dask
+from sfstream.cli.listening import Listening
+from sfstream.cli.reporting import Reporting
+from sfstream.cli.running import Progress, _handling_signals, run_with_status
+from sfstream.cli.terminal import StatusLine, announce_loading, counted, erase_status
+from sfstream.cluster import check_cluster
+from sfstream.errors import SfstreamError, require
+from sfstream.pipeline import load_pipeline
+from sfstream.receiver import receive
+from sfstream.records import Packet
+from sfstream.sources.recording import Recording
+
+
+def describe(
+    files: Sequence[str], open_file: Callable[[str], Recording], format: str | None, listening: Listening
+) -> list[Entry]:
+    """Opens every file, so that a bad one is found before any work is done."""
+    entries = []
+    for name in files:
+        refusal = f"{name} is a pipe; several files, --workers and --scheduler need files that can be read again"
+        require(name != "-" and not Path(name).is_fifo(), refusal)
+        try:
+            recording = open_file(name)
+            entries.append(Entry.of(name, format, recording, listening.channels_in(recording)))
+        except SfstreamError as error:
+            raise _naming(name, error) from error
+        require(not recording.storage.piped, refusal)
+    return entries
+
+
+def _naming(name: str, error: SfstreamError) -> SfstreamError:
+    return SfstreamError(str(error) if Path(name).stem in str(error) else f"{name}: {error}")
+
+
+class _Report:
+    """One table, and one set of output files, for all the recordings."""
+
+    def __init__(self, entries: Sequence[Entry], reporting: Reporting) -> None:
+        self.packets, self._reporting, self._is_several = Stream(), reporting, len(entries) > 1
+        self.tally = reporting.attach(self.packets, None if self._is_several else entries[0].start_time)
+        self.total_s, self.reported_s = sum(entry.duration_s for entry in entries), 0.0
+        self.stopped_by: int | None = None
+        self._entry: Entry | None = None
+        self._began = time.monotonic()
+
+    def add(self, entry: Entry, packet: Packet) -> None:
+        if self._is_several:
+            packet = FiledPacket(**vars(packet), file=entry.name)
+            if entry is not self._entry:
+                self._turn_to(entry)
+        self.packets.emit(packet)
+
+    def _turn_to(self, entry: Entry) -> None:
+        self._entry = entry
+        for sink in self.packets.downstreams:
+            # msgpack has one start time for the whole file, which would be wrong for the other recordings.
+            if hasattr(sink, "start_time") and getattr(sink, "path", Path()).suffix.lower() != ".msgpack":
+                sink.start_time = entry.start_time
+        if not self._reporting.json:
+            erase_status()
+            print("".join(c if c.isprintable() else repr(c)[1:-1] for c in f"{entry.name}:"))
+
+    def status(self, done_s: float) -> str:
+        speed = done_s / max(time.monotonic() - self._began, 1e-6)
+        done = f"{done_s / self.total_s:4.0%}  {done_s:.0f} s of {self.total_s:.0f} s"
+        return f"{done}  {speed:.1f}x real time  {self.tally}"
+
+
+def _run_here(entries: Sequence[Entry], pipeline: str, report: _Report) -> None:
+    stages = load_pipeline(pipeline)
+    for entry in entries:
+        recording, progress = entry.open(), Progress()
+        sink = receive(recording, entry.channels, stages).sink(lambda packet, entry=entry: report.add(entry, packet))
+        try:
+            run_with_status(recording, lambda now: report.status(report.reported_s + now.signal_s), progress)
+        except SfstreamError as error:
+            raise _naming(entry.name, error) from error
+        finally:
+            sink.destroy()  # or streamz would keep every file's graph alive
+        report.reported_s, report.stopped_by = report.reported_s + progress.signal_s, progress.stopped_by
+        if report.stopped_by:
+            return
+
+
+def _run_on_dask(entries: Sequence[Entry], pipeline: str, report: _Report, workers: int, scheduler: str | None) -> None:
+    def on_signal(number: int, frame: Any) -> None:
+        if report.stopped_by:
+            raise KeyboardInterrupt
+        report.stopped_by = number
+
+    line = StatusLine()
+    with _handling_signals(on_signal), closing(receive_on_dask(entries, pipeline, workers, scheduler)) as steps:
+        for step in steps:
+            for entry, packet in step.packets:
+                report.add(entry, packet)
+            report.reported_s = step.reported_s
+            if report.stopped_by:
+                return
+            if line.is_due():
+                line.draw(f"{report.status(step.worked_s)}  {counted(step.workers, 'worker')}")
+
+
+def replay_archive(
+    entries: Sequence[Entry], pipeline: str, reporting: Reporting, workers: int, scheduler: str | None
+) -> None:
+    if on_dask := workers or scheduler is not None:
+        check_cluster(workers or None, scheduler)
+    report = _Report(entries, reporting)
+
+    def feed() -> None:
+        if on_dask:
+            _run_on_dask(entries, pipeline, report, workers, scheduler)
+        else:
+            _run_here(entries, pipeline, report)
+
+    announce_loading()
+    try:
+        graph.run([report.packets], feed)
+    finally:
+        erase_status()
+    if report.stopped_by or sys.stderr.isatty() or not reporting.json:
+        files = f" from {len(entries)} files" * (len(entries) > 1)
+        ending = ", stopped before the end" if report.stopped_by else ""
+        print(f"{report.tally} in {report.reported_s:.1f} s of signal{files}{ending}", file=sys.stderr)
+    if report.stopped_by:
+        raise typer.Exit(128 + report.stopped_by)
