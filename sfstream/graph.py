@@ -22,6 +22,7 @@ BUILT_IN_OPERATORS = (
     "detect",
     "sync",
     "fuse",
+    "excerpt",
     "estimate_offsets",
     "combine_quasi_sf",
     "block_decode",

@@ -9,7 +9,7 @@ import numpy as np
 
 from sfstream.dsp.capture import Capture
 from sfstream.dsp.confirm import Preamble
-from sfstream.dsp.fit import LOCK_BONUS_NATS, MISS_NATS, Fit, Fitter, best_fit, likelihood
+from sfstream.dsp.fit import MISS_NATS, Fit, Fitter, best_fit, likelihood
 from sfstream.dsp.statistics import log_sum
 from sfstream.dsp.track import FIRST_DRIFT_TERM, Chirps, Model, Track
 from sfstream.records import Channel
@@ -163,9 +163,7 @@ def endings(capture: Capture, preamble: Preamble, fit: Fit, spans: Sequence[floa
         nats = totals[times] - totals[stop]
         # A sync nibble of zero lengthens the run, and a large carrier offset blurs its end.
         just_before = (np.array(times) < stop) & (np.array(times) >= stop - 3)
-        weighed.append(
-            np.where(just_before, np.maximum(nats, -8), nats) + option.evidence + LOCK_BONUS_NATS * option.locked
-        )
+        weighed.append(np.where(just_before, np.maximum(nats, -8), nats) + option.merit)
     total, found = log_sum(np.concatenate(weighed)), []
     for (option, times), nats in zip(options, weighed, strict=True):
         if len(likely := np.flatnonzero(nats > total - END_NATS)):

@@ -103,7 +103,17 @@ def decide(receptions: Sequence[Reception], block: Block, spans: Sequence[float]
             for guide, cloud, heard, soft, search in zip(guides, clouds, spectra, softs, searchable, strict=True)
         )
         options += [judge(soft, sum(searchable) * math.log(BLIND_TRACKS) / 2) for soft in np.asarray(finalists)]
-    return max(options, key=lambda option: option.evidence)
+    best = max(options, key=lambda option: option.evidence)
+    shorter = block.first + len(block.chirps) * 5 // 8
+    if (
+        best.decoded.doubt > TRUSTED
+        and block.copies >= 16
+        and shorter < indices.stop
+        and all(cloud is None or cloud.evidence > 0 for cloud in clouds)
+    ):
+        # The track may be right at first and astray later.
+        return max(best, decide(receptions, block, spans, shorter), key=lambda option: option.evidence)
+    return best
 
 
 def _usable_columns(decoded: Decoded, block: Block, sf: int) -> dict[int, int]:

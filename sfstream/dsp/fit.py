@@ -18,7 +18,7 @@ from sfstream.dsp.track import CFO, FIRST_DRIFT_TERM, FLAT_SD, PHASE, SFO, SKEW_
 LOCKED = math.inf
 SPANS = (2.0, 8.0, 32.0, LOCKED)
 LOCK_BONUS_NATS = 3.0  # most transmitters are stable, and a lock is worth keeping
-LEAST_POWER = 0.05
+LEAST_POWER, FAINT_POWER = 0.05, 0.7
 PHASE_JITTER = 0.04  # radians squared that no smooth track explains
 MISS_NATS = -7.0  # no single chirp, however clear, counts for more than this against a hypothesis
 SCENARIO_RADIANS, MOST_SCENARIOS = 1.0, 21
@@ -69,6 +69,11 @@ class Fit:
     @property
     def locked(self) -> bool:
         return self.span == LOCKED
+
+    @property
+    def merit(self) -> float:
+        """The evidence, and the worth of a lock: without one, a faint packet is lost anyway."""
+        return self.evidence + self.locked * LOCK_BONUS_NATS * (3 if self.power < FAINT_POWER else 1)
 
     def variances(self, times: np.ndarray) -> np.ndarray:
         """Of phase, frequency and delay, for chirps that start at these times."""
@@ -226,4 +231,4 @@ class Fitter:
 
 
 def best_fit(fits: Sequence[Fit]) -> Fit:
-    return max(fits, key=lambda fit: fit.evidence + LOCK_BONUS_NATS * fit.locked)
+    return max(fits, key=lambda fit: fit.merit)

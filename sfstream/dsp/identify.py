@@ -71,7 +71,8 @@ class Identifier:
         self._model = self._receptions[0].fit.track.model
         shifts = [sighting.sync_time - sightings[0].sync_time for sighting in sightings]
         self._first = min(shifts) + FIRST_BLOCK_CHIRPS * all(sighting.kind != "lora" for sighting in sightings)
-        self._soft = joint_soft(self._receptions, range(self._first, max(shifts) + heard))
+        trust = math.exp(sightings[0].evidence - log_sum([sighting.evidence for sighting in sightings]))
+        self._soft = joint_soft(self._receptions, range(self._first, max(shifts) + heard), trust)
         self._given = [(s, frame) for s in sightings for frame in repertoire.frames.get(s.kind, ())]
         self._headed = [sighting for sighting in sightings if sighting.kind not in repertoire.frames]
         self._by_length = [

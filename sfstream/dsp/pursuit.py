@@ -86,6 +86,10 @@ class Pursuer:
         pending = (pursuit.synchroniser.first_sample for pursuit in self._pursuits if not pursuit.done)
         return min([self.buffer.stop - 2 * HISTORY_CHIRPS * self._size, *pending])
 
+    def pursues_before(self, sample: float) -> bool:
+        """Whether a lock on a preamble that starts before this sample may still come."""
+        return any(not pursuit.done and 2 * pursuit.preamble.start_chip < sample for pursuit in self._pursuits)
+
     def advance(self, stop: float) -> Iterator[Lock]:
         """Take every step whose samples come before `stop`, in order of time."""
         while ready := [p for p in self._pursuits if not p.done and p.waits_for <= stop]:

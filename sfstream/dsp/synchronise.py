@@ -28,6 +28,7 @@ STILL_GOING_CHIRPS = 4
 
 
 class Lock(NamedTuple):
+    preamble: Preamble
     sighting: Sighting
     reception: Reception
     frame: Frame | None  # None: there was a preamble, but no frame could be made out
@@ -117,7 +118,15 @@ class Synchroniser:
         if best is None or best.evidence < 0:
             best = Guess(sightings[0], None, sightings[0].evidence)
         doubt = float(1 / (1 + np.exp(min(lead, 100))))
-        return Lock(best.sighting, *self._receive(best.sighting), best.frame, best.evidence, doubt, self._surprise(fit))
+        return Lock(
+            self.preamble,
+            best.sighting,
+            *self._receive(best.sighting),
+            best.frame,
+            best.evidence,
+            doubt,
+            self._surprise(fit),
+        )
 
     def _identify(self, sightings: list[Sighting], power: float) -> Generator[int, None, tuple[Guess | None, float]]:
         attempts = [blocks for blocks in ATTEMPTS if power * blocks >= HOPEFUL_ENERGY or blocks == ATTEMPTS[-1]]
@@ -129,9 +138,7 @@ class Synchroniser:
             heard = FIRST_BLOCK_CHIRPS + 8 * blocks
             yield from self._wait(self._receive(sightings[0])[0].chip(heard + spread), self._capture.noise_gain)
             identifier = Identifier(self._repertoire, sightings, self._receive, heard)
-            # Frames that had been heard whole keep what an earlier attempt found for them.
-            whole = FIRST_BLOCK_CHIRPS + 4 * blocks
-            guesses = [g for g in guesses if g.frame and g.frame.blocks[0].chirps.stop <= whole] + identifier.guesses()
+            guesses = [guess for guess in guesses if guess.frame] + identifier.guesses()
             if winner(guesses)[1] < DECISIVE_NATS:
                 guesses += identifier.deep_guesses(self._spans)
             if winner(guesses)[1] >= DECISIVE_NATS:

@@ -10,9 +10,12 @@ which is the paper's CFO f, STO d and SFO s, plus a drift that changes slowly an
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+
+from sfstream.phy.modem import FIFO_BYTES, Modem
 
 PHASE, CFO, STO, SFO, FIRST_DRIFT_TERM = range(5)
 
@@ -24,7 +27,12 @@ WANDER_SHARE, WANDER_S = 0.4, 3.0  # the rest of it may go either way
 DRIFT_JITTER_HZ_S = 0.4  # from knot to knot; stands in for flicker noise
 SWITCH_ON_S, SWITCH_ON_SD_CYCLES = 0.03, 0.12
 KNOT_SPACING_S, MOST_KNOTS = 0.6, 20
-LONGEST_PACKET_CHIRPS = 1000
+LONGEST_RUN_CHIRPS = 150  # of preamble, before the payload
+
+
+@cache
+def longest_packet_chirps(sf: int) -> int:
+    return Modem(sf, ldro=True).payload_chirps(FIFO_BYTES)
 
 
 class Chirps(NamedTuple):
@@ -66,7 +74,7 @@ class Model:
     switch_on: float
 
     def __post_init__(self) -> None:
-        horizon = min(LONGEST_PACKET_CHIRPS, 7000 / self.sf)
+        horizon = LONGEST_RUN_CHIRPS + longest_packet_chirps(self.sf)
         spacing = max(KNOT_SPACING_S / self.chirp_s, horizon / MOST_KNOTS)
         knots = spacing * np.arange(math.ceil(horizon / spacing) + 1)
         settling = np.exp(-knots * self.chirp_s / SETTLING_S)

@@ -11,6 +11,7 @@ from sfstream.operators.items import Baseband, Dechirped
 from sfstream.records import Channel
 
 BATCH_S = 0.2
+SKIPPED_ROWS = 2048  # a longer jump in the stream is not worth filling with silence
 TRAILING_ROWS = 16  # of silence at the end, so that every window sees the last rows
 
 
@@ -29,12 +30,14 @@ class dechirp(Operator):
         self._next = 0
 
     def process(self, baseband: Baseband) -> Iterator[Dechirped]:
+        if self._channel and baseband.start > self._buffer.stop + SKIPPED_ROWS * 2 * 2**self._channel.sf:
+            yield from self.flush()
         if not self._channel:
             self._channel = baseband.channel
             # One batch early: a pulse precedes its chirp by the carrier offset.
             self._next = (baseband.start // _batch_samples(self._channel) - 1) * _batch_samples(self._channel)
         self._buffer.append(baseband.start, baseband.iq)
-        return self._batches(self._channel, self._buffer.stop)
+        yield from self._batches(self._channel, self._buffer.stop)
 
     def flush(self) -> Iterator[Dechirped]:
         if channel := self._channel:

@@ -1,7 +1,7 @@
 """A checked list of operators, and how it becomes a graph."""
 
 import inspect
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,18 +52,21 @@ class Pipeline:
     description: str
     stages: tuple[Stage, ...]
 
-    def split(self) -> tuple[tuple[Stage, ...], tuple[Stage, ...]]:
-        """The stages up to and including `sync`, which run once per antenna, and the rest."""
-        for count, stage in enumerate(self.stages, 1):
+    def split(self) -> tuple[tuple[Stage, ...], Stage, tuple[Stage, ...]]:
+        """The stages that run once per gateway, the `sync` that `fuse` stands in for, and the rest."""
+        for index, stage in enumerate(self.stages):
             if stage.name == "sync":
-                return self.stages[:count], self.stages[count:]
-        raise SfstreamError(f"pipeline {self.name} has no sync stage, after which several antennas would be joined")
+                return self.stages[:index], stage, self.stages[index + 1 :]
+        raise SfstreamError(f"pipeline {self.name} has no sync stage, at which several gateways would be joined")
+
+    def join(self, detections: Sequence[Stream], channel: Channel) -> Stream:
+        """The packets that these gateways' detections add up to."""
+        _, sync, back = self.split()
+        return chain(back, detections[0].fuse(*detections[1:], **sync.parameters), channel)
 
     def build(self, source: Stream, channel: Channel) -> Stream:
         """The stream of packets on this channel. A source with several ports has them fused."""
         ports = getattr(source, "ports", 1)
         if ports == 1:
             return chain(self.stages, source, channel)
-        front, back = self.split()
-        first, *others = (chain(front, select_port(source, port), channel) for port in range(ports))
-        return chain(back, first.fuse(*others), channel)
+        return self.join([chain(self.split()[0], select_port(source, port), channel) for port in range(ports)], channel)
