@@ -10,13 +10,14 @@ COMMANDS = {
     "plan": "Turn a payload into SX1278 registers and FIFO bytes.",
     "modes": "List each mode's capacity and airtime.",
     "live": "Receive packets from a radio.",
-    "replay": "Receive packets from a recording.",
+    "replay": "Receive packets from recordings.",
     "record": "Save a radio's samples as a Zarr recording.",
     "devices": "List the attached radios.",
     "simulate": "Write a recording of simulated packets.",
     "sweep": "Measure reception against SNR, or redo the paper's experiments.",
     "convert": "Convert a recording to another format.",
     "info": "Describe a recording.",
+    "inspect": "Draw what the receiver sees in a recording, and say why nothing decodes.",
 }
 
 

@@ -1,0 +1,1 @@
+"""What the receiver saw in a recording, as a picture and in words."""

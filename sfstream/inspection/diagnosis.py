@@ -1,0 +1,125 @@
+"""What was seen, in words, and the flags to try."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from sfstream.archive.entries import held_warnings
+from sfstream.inspection.activity import Activity, loudest_activity
+from sfstream.inspection.observation import Observation, Sighted
+from sfstream.inspection.search import Search, is_beside, search
+from sfstream.records import Channel, Packet
+from sfstream.sources.recording import Recording
+from sfstream.sources.summary import summarise
+from sfstream.units import format_hz
+
+CLEAR_NATS = 25.0  # noise makes such a preamble less than once in a thousand years, by the detector's model
+CLIPPING_MATTERS_ABOVE = 1e-3
+FEWEST_STEPS = 0.7  # rms, of an integer sample: below this, rounding adds noise that matters
+
+
+def _flag_hz(hz: float) -> str:
+    return format_hz(float(f"{hz:.7g}")).replace(" ", "").removesuffix("Hz")
+
+
+def _flags(found: Channel, given: Sequence[Channel], packet: Packet | None = None) -> list[str]:
+    """What must change on the command line for this channel, and this packet, to be heard."""
+    usual, flags = given[0], []
+    if all(channel.freq_hz != found.freq_hz for channel in given):
+        flags.append(f"--freq {_flag_hz(round(found.freq_hz + (packet.cfo_hz if packet else 0), -3))}")
+    if found.bandwidth_hz != usual.bandwidth_hz:
+        flags.append(f"--bw {found.bandwidth_hz / 1e3:.4g}k")
+    if all(channel.sf != found.sf for channel in given):
+        flags.append(f"--sf {found.sf}")
+    if found.inverted and not usual.inverted:
+        flags.append("--invert-iq")
+    if packet and usual.sync_words is not None and packet.sync_word not in usual.sync_words:
+        flags.append(f"--sync-word 0x{packet.sync_word:02X}")
+    if packet and packet.protocol not in usual.protocols:
+        flags.append(f"--protocol {packet.protocol}")
+    return flags
+
+
+def _advice(found: Channel, given: Sequence[Channel], recording: Recording, packet: Packet | None = None) -> str:
+    flags = _flags(found, given, packet)
+    if flags and flags[0].startswith("--freq") and not recording.storage.center_hz:
+        flags.insert(0, f"--center-freq {_flag_hz(recording.center_hz or 0)}")  # or it would follow --freq
+    dropped = ["--invert-iq"] * (given[0].inverted and not found.inverted)
+    dropped += ["--implicit"] * bool(packet and given[0].implicit and not found.implicit)
+    return " ".join(flags + [f"without {' and '.join(dropped)}"] * bool(dropped))
+
+
+def _setting(channel: Channel) -> str:
+    return f"SF{channel.sf}, {channel.bandwidth_hz / 1e3:.4g} kHz" + ", inverted IQ" * channel.inverted
+
+
+def _levels(facts: dict[str, Any], recording: Recording) -> Iterator[str]:
+    if (clipped := facts["clipped_fraction"] or 0) > CLIPPING_MATTERS_ABOVE:
+        yield f"{100 * clipped:.3g}% of the samples are clipped. Record with a lower --gain."
+    dtype = recording.storage.dtype
+    if dtype.kind != "f" and 10 ** (facts["level_dbfs"] / 20) * 2 ** (8 * dtype.itemsize - 1) < FEWEST_STEPS * 2**0.5:
+        yield f"At {facts['level_dbfs']:.0f} dBFS the samples hardly move their last bit. Record with a higher --gain."
+    if gaps := facts["gaps"] + facts["resyncs"]:
+        yield f"Samples are missing in {gaps} place{'s' * (gaps > 1)}; `sfstream info` says how many."
+
+
+def _failures(observation: Observation) -> str:
+    best = max(observation.packets, key=lambda packet: packet.snr_db)
+    return (
+        f"Every packet failed its check; the strongest, at {best.time_s:.3f} s, had an SNR of {best.snr_db:.1f} dB. "
+        "They were too weak for their mode, cut off, or hit by interference."
+    )
+
+
+def _packet_found(packet: Packet, channel: Channel, given: Sequence[Channel], recording: Recording) -> str:
+    kind = {"lora": "standard LoRa", "sfusion": "SFusion"}.get(packet.protocol, packet.protocol)
+    return (
+        f"A{'' if packet.verified else 'n unchecked'} packet decodes at {packet.time_s:.3f} s with other settings: "
+        f"{kind}, {_setting(channel)}, sync word 0x{packet.sync_word:02X}, SNR {packet.snr_db:.1f} dB. "
+        f"Try {_advice(channel, given, recording, packet) or '--pipeline default'}"
+    )
+
+
+def _preamble_found(sighted: Sighted, given: Sequence[Channel], recording: Recording) -> Iterator[str]:
+    advice = _advice(sighted.channel, given, recording)
+    seen = f"There is a preamble near {sighted.time_s:.2f} s: {_setting(sighted.channel)}."
+    yield f"{seen} Try {advice}" if advice else seen
+    yield (
+        "No packet could be read after it. If it has no header, give --implicit and --length; "
+        "otherwise it is cut off, too weak, or off frequency."
+    )
+
+
+def _nothing_found(result: Search, activity: Activity | None, given: Sequence[Channel]) -> Iterator[str]:
+    low, high = (f"{result.bandwidths_hz[end] / 1e3:.4g}" for end in (0, -1))
+    yield (
+        f"No clear preamble from {result.start_s:.1f} to {result.stop_s:.1f} s, at SF7 to 12, "
+        f"{low if low == high else f'{low} to {high}'} kHz, and IQ either way round."
+    )
+    if activity:
+        where = f"{format_hz(round(activity.freq_hz, -3))}, about {activity.width_hz / 1e3:.0f} kHz wide"
+        place = "beside" if is_beside(activity, given) else "in"
+        yield f"A signal appears {place} the channel near {activity.time_s:.2f} s, at {where}. It may not be LoRa."
+    yield "Check --freq, --rate and --format against the radio's settings, or look elsewhere with --start."
+
+
+def diagnose(
+    recording: Recording, observation: Observation, on_round: Callable[[Channel], None] = lambda channel: None
+) -> list[str]:
+    """Reads the recording again; if nothing decoded, an excerpt many times. `on_round` hears of each try."""
+    with held_warnings():  # the first pass showed them
+        facts = summarise(recording)
+        if facts["level_dbfs"] is None:
+            return ["The recording is silent: every sample is zero. Check the radio and the program that recorded it."]
+        findings, given = list(_levels(facts, recording)), observation.channels
+        if observation.decoded:
+            return findings
+        activity, own = loudest_activity(observation.waterfall), observation.strongest
+        around_s = own.time_s if own and own.nats > CLEAR_NATS else activity.time_s if activity else 0.0
+        result = search(recording, given, around_s, activity, on_round)
+    if result.found:
+        return [_packet_found(*result.found, given, recording), *findings]
+    if observation.failed:
+        return [_failures(observation), *findings]
+    if result.strongest and result.strongest.nats > CLEAR_NATS:
+        return [*_preamble_found(result.strongest, given, recording), *findings]
+    return [*findings, *_nothing_found(result, activity, given)]
