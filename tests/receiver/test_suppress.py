@@ -5,6 +5,7 @@ import pytest
 from streamz import Stream
 
 from sfstream import Channel, SfstreamError, from_array, load_pipeline
+from sfstream.dsp.interference.carriers import FRAME, has_carrier
 from sfstream.operators.items import Baseband
 from sfstream.operators.suppress import suppress
 from sfstream.protocols.transmission import transmission
@@ -78,6 +79,11 @@ def test_a_carrier_under_the_noise_is_cut():
     # It costs little SNR, but it repeats from chirp to chirp as a preamble does.
     samples = band_noise(1, [Carrier(-15)])
     assert abs(suppressed(samples, Channel()).mean()) < 0.1 * abs(samples.mean())
+
+
+def test_the_channel_filters_stop_band_is_no_carrier():
+    baseband = MatchedFilterProbe(Channel(), 250e3, 0.2, seed=5).disturbed([])
+    assert not any(has_carrier(baseband[at : at + FRAME], np.float32(1)) for at in range(FRAME, 9 * FRAME, FRAME))
 
 
 @pytest.mark.parametrize("disturbances", [[], [GainSteps(30, 0.2)]], ids=["clean", "gain steps"])

@@ -41,6 +41,11 @@ def _find(spectrum: np.ndarray, flanks: np.ndarray) -> None:
             right += PROMINENCE * peaks[(group + step) & (GROUPS - 1)] < peaks[group]
         if min(left, right) <= FLANK_GROUPS // 2:
             continue
+        louder = 0
+        for peak in peaks:
+            louder += peak > PROMINENCE * peaks[group]
+        if louder > GROUPS // 4:  # only a ripple in a filter's stop band
+            continue
         for side in (-1, 1):
             for step in range(1, FLANK_GROUPS + 1):
                 candidate, below = peaks[(group + side * step) % GROUPS], 0

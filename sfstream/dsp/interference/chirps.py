@@ -172,4 +172,4 @@ def _pursue(samples: np.ndarray, scale: np.float32, labels: np.ndarray, referenc
 
 def subtract_chirps(samples: np.ndarray, scale: np.float32, labels: np.ndarray) -> bool:
     """Subtract, in place, pieces of the slope that each window is labelled with. Say whether there were any."""
-    return _pursue(samples, scale, labels, dechirpers(LONGEST)) > 0
+    return bool((labels != NO_SLOPE).any() and _pursue(samples, scale, labels, dechirpers(LONGEST)))

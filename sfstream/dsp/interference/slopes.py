@@ -45,12 +45,15 @@ def _peakedness(windows: np.ndarray, slope: int | slice) -> np.ndarray:
 
 
 def _shortlist(windows: np.ndarray, levels: np.ndarray, sf: int) -> np.ndarray:
-    """Try every slope on the loudest of every few windows. A packet has chirps of both signs."""
+    """Try every slope on the loudest of every few windows. Empty if they are all noise."""
     firsts = range(0, len(windows), WINDOWS_PER_PROBE)
     probes = [first + levels[first : first + WINDOWS_PER_PROBE].argmax() for first in firsts]
     scores = _peakedness(windows[probes, None], slice(None))
     winners = scores.argmax(axis=1)[scores.max(axis=1) > CONTRAST * scores[:, TONE]]
-    sizes = {0, sf, *np.abs(SLOPES[winners])}
+    flat = np.sum(np.abs(windows[probes]) ** 2, axis=1, dtype=float) ** 2 * WINDOW
+    if not len(winners) and not (scores[:, TONE] > TONE_SPARSITY * flat).any():
+        return winners
+    sizes = {0, sf, *np.abs(SLOPES[winners])}  # a packet has chirps of both signs
     return np.array([index for index, slope in enumerate(SLOPES) if abs(slope) in sizes])
 
 
@@ -60,6 +63,8 @@ def label_slopes(samples: np.ndarray, envelope: Envelope, chosen: np.ndarray, sf
     windows = samples.reshape(-1, WINDOW)[chosen]
     windows *= scale
     shortlist = _shortlist(windows, envelope.levels[chosen], sf)
+    if not len(shortlist):
+        return np.full(len(chosen), NO_SLOPE)
     scores = np.zeros((len(shortlist), len(chosen)))
     for row, slope in zip(scores, shortlist, strict=True):
         row[chosen] = _peakedness(windows, slope)
