@@ -17,7 +17,7 @@ from sfstream.errors import SfstreamError, require
 if TYPE_CHECKING:
     from sfstream.evaluation.runner import Results
 
-SWEEP_TRIALS, EXPERIMENT_TRIALS, MAX_TRIALS = 100, 36, 100_000
+SWEEP_TRIALS, EXPERIMENT_TRIALS, MAX_TRIALS = 100, 28, 100_000
 MAX_POINTS, MAX_SNR_DB = 200, 100
 ESTIMATE_AFTER_S = 10
 # The options that mean something beside --experiments, which fixes the links itself.

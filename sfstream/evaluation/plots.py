@@ -51,7 +51,7 @@ def _save(figure: Any, path: Path) -> None:
 def against_snr(rows: Sequence[Mapping[str, Any]], title: str, path: Path) -> None:
     figure, snrs_db = _figure(9, 6), [row["snr_db"] for row in rows]
     figure.suptitle(title, fontsize="medium")
-    for axes, (name, label) in zip(figure.subplots(2, 2, sharex=True).flat, PANELS.items(), strict=True):
+    for axes, (name, label) in zip(figure.subplots(2, 2).flat, PANELS.items(), strict=True):
         values, lows, highs = (np.array([row[name + end] for row in rows]) for end in ("", "_low", "_high"))
         axes.errorbar(snrs_db, values, (values - lows, highs - values), fmt="o-", capsize=2, elinewidth=0.7)
         axes.set(xlabel="SNR, dB", ylabel=label)

@@ -1,10 +1,14 @@
 """Where trials run: in this process, in local Dask processes, or on a Dask cluster."""
 
+import asyncio
 import logging
 import os
+import signal
 import tempfile
+import threading
 from collections import deque
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from importlib.util import find_spec
 from typing import Any
@@ -40,6 +44,27 @@ def _run_remotely(trial: Trial, code: str) -> Outcome | str:
         return run_trial(trial)
     except SfstreamError as error:
         return str(error)
+
+
+@contextmanager
+def _ignoring_interrupts() -> Iterator[None]:
+    """Processes started meanwhile inherit this, so a Ctrl-C draws no traceback from each of them."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+async def _knock(address: str) -> None:
+    """A Client that fails to connect hangs and complains as it is collected, so try without one first."""
+    from distributed import Security
+    from distributed.comm import connect
+
+    await (await connect(address, CONNECT_S, **Security().get_connection_args("client"))).close()
 
 
 class OnDask:
@@ -79,8 +104,11 @@ class OnDask:
     def _connect(self) -> None:
         from distributed import Client, as_completed
 
-        target = self._scheduler or self._local_cluster()
+        with _ignoring_interrupts():
+            target = self._scheduler or self._local_cluster()
         try:
+            if self._scheduler:
+                asyncio.run(_knock(self._scheduler))
             self._client = self._closing.enter_context(Client(target, timeout=CONNECT_S, set_as_default=False))
         except (OSError, ValueError, RuntimeError) as error:
             raise SfstreamError(f"cannot reach a Dask scheduler at {target}: {error}") from error
