@@ -5,12 +5,13 @@ evenly, so R adds up whatever the carrier offset, and P + 1.5|R| is partly coher
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sfstream.dsp.compiled import helper, kernel
+from sfstream.dsp.lanes import FLOATS, LANES, load, splat, store
 from sfstream.dsp.statistics import threshold
 
 WINDOWS = (8, 16, 32, 64, 128)
@@ -20,9 +21,9 @@ SEGMENT_ROWS = 4  # rows are first summed straight down in segments of this many
 SLOTS = 16
 MAX_WALK_CHIPS = 20  # bounds the slopes that a window tries
 MOST_LEADS = 64  # per window and step
-TILE = 1024
+TILE = 128  # columns at a time: a window's segments then fit in the fastest cache
 
-LEAD = np.dtype([("row", "i8"), ("chirps", "i8"), ("column", "i8"), ("slope", "f8"), ("margin", "f8")])
+LEAD = np.dtype([(field, float) for field in ("row", "chirps", "column", "slope", "margin")])
 
 
 class Window(NamedTuple):
@@ -54,26 +55,33 @@ def _add_row(row: np.ndarray, previous: np.ndarray, segment: np.ndarray, pad: in
 def _best_slopes(
     ring: np.ndarray, newest: int, count: int, slopes: int, limits: np.ndarray, margin: np.ndarray, best: np.ndarray
 ) -> None:
-    width = len(margin)
-    pad, tile = (ring.shape[2] - width) // 2, min(TILE, width)
-    sums = np.empty((3, tile), np.float32)
-    power, lag_real, lag_imag = sums[0], sums[1], sums[2]
+    width, stride = len(margin), ring.shape[2]
+    places = np.empty((2 * slopes + 1, count), np.int64)  # where in the ring each slope meets each segment
+    for slope in range(-slopes, slopes + 1):
+        for segment in range(count):
+            walk = round(slope * (2 * segment + 1 - count) / count)
+            places[slope, segment] = (newest + 1 - count + segment) % SLOTS * 3 * stride + (stride - width) // 2 + walk
+    power, lag_real, lag_imag = np.empty(TILE, np.float32), np.empty(TILE, np.float32), np.empty(TILE, np.float32)
     power_limit, power_scale, lag_limit, lag_scale = limits[0], limits[1], limits[2], limits[3]
-    for column in range(0, width, tile):
+    for column in range(0, width, TILE):
         tile_margin, tile_best = margin[column:], best[column:]
-        for i in range(tile):
+        for i in range(TILE):
             tile_margin[i] = 0
         for slope in range(-slopes, slopes + 1):
-            sums.fill(0)
-            for segment in range(0, count, 2):
-                older = pad + column + round(slope * (2 * segment + 1 - count) / count)
-                newer = pad + column + round(slope * (2 * segment + 3 - count) / count)
-                slot = newest + 1 - count + segment
-                for part in range(3):
-                    total, a, b = sums[part], ring[slot % SLOTS, part, older:], ring[(slot + 1) % SLOTS, part, newer:]
-                    for i in range(tile):
-                        total[i] += a[i] + b[i]
-            for i in range(tile):
+            starts = places[slope]
+            for i in range(0, TILE, FLOATS):
+                p = real = imag = splat(0j)
+                for segment in range(count):
+                    at = starts[segment] + column + i
+                    p, real, imag = (
+                        p + load(ring, at),
+                        real + load(ring, at + stride),
+                        imag + load(ring, at + 2 * stride),
+                    )
+                store(power, i, p)
+                store(lag_real, i, real)
+                store(lag_imag, i, imag)
+            for i in range(TILE):
                 lag = np.float32(LAG_WEIGHT) * np.sqrt(lag_real[i] * lag_real[i] + lag_imag[i] * lag_imag[i])
                 nats = max((power[i] - power_limit) * power_scale, (power[i] + lag - lag_limit) * lag_scale)
                 tile_best[i] = slope if nats > tile_margin[i] else tile_best[i]
@@ -81,12 +89,23 @@ def _best_slopes(
 
 
 @helper
+def _positive(margin: np.ndarray) -> Iterator[int]:
+    for start in range(0, len(margin), TILE):
+        tile, sum_ = margin[start:], np.float32(0)
+        for i in range(TILE):
+            sum_ += tile[i]
+        for i in range(TILE if sum_ > 0 else 0):
+            if tile[i] > 0:
+                yield start + i
+
+
+@helper
 def _note_peaks(margin: np.ndarray, best: np.ndarray, row: int, chirps: int, leads: np.ndarray) -> int:
     """Fill `leads` with the highest local maxima."""
     found, width = 0, len(margin)
-    for column in range(width):
+    for column in _positive(margin):
         nats = margin[column]
-        if nats > 0 and nats > margin[column - 1] and nats >= margin[(column + 1) % width]:
+        if nats > margin[column - 1] and nats >= margin[(column + 1) % width]:
             at = found
             if found == MOST_LEADS:
                 at = 0
@@ -154,7 +173,7 @@ def _limits(window: Window, chance: float, coherent: bool) -> tuple[float, ...]:
 
 class Accumulator:
     def __init__(self, sf: int, windows: Sequence[Window], leads_per_chirp: float, coherent: bool) -> None:
-        width, pad = 2 * 2**sf, max(window.slopes for window in windows)
+        width, pad = 2 * 2**sf, max(LANES, *(window.slopes for window in windows))
         self._windows = np.array(windows, np.int64)
         # Long windows hunt the weakest packets, so they get most of the leads.
         share = leads_per_chirp / sum(chirps**2 for chirps in WINDOWS)
@@ -171,4 +190,4 @@ class Accumulator:
         state = self._previous, self._rings, self._segment
         found = _accumulate(rows, first_row, *state, self._windows, self._limits, leads)
         self._previous = rows[-1].copy()
-        return np.rec.fromarrays(list(leads[:found].T), dtype=LEAD).view(np.ndarray)
+        return leads[:found].copy().view(LEAD)[:, 0]

@@ -124,7 +124,7 @@ def acquire(capture: Capture, preamble: Preamble, channel: Channel, spans: Seque
         return None
     run = _loudest_run(gains / math.sqrt(noise_gain))
     power = float(np.mean(np.abs(gains[run]) ** 2)) / noise_gain
-    capture.noise_gain = noise_gain * max(1, power / LOUDEST)
+    capture.calibrate(noise_gain * max(1, power / LOUDEST))
     fits = [] if power > 4 * LOUDEST else [_fit(capture, track, window, spans)]
     if not fits or len(set(run) ^ set(window)) > len(window) / 5:
         again = _retuned(as_detected(preamble, track, run), gains[run], DRIFT_SCALE_HZ_S[1] * channel.chirp_s**2)

@@ -4,6 +4,15 @@ from collections import deque
 
 import numpy as np
 
+from sfstream.dsp.compiled import kernel
+
+
+@kernel("void(complex64[::1], int64, int64[::1], complex64[::1])")
+def _pick(samples: np.ndarray, first: int, indices: np.ndarray, out: np.ndarray) -> None:
+    for i, index in enumerate(indices):
+        if first <= index < first + len(samples):
+            out[i] = samples[index - first]
+
 
 class SampleBuffer:
     def __init__(self) -> None:
@@ -25,6 +34,12 @@ class SampleBuffer:
                 out[low - start : high - start] = samples[low - first : high - first]
                 filled = high
         out[filled - start :] = 0
+        return out
+
+    def pick(self, indices: np.ndarray) -> np.ndarray:
+        out = np.zeros(indices.shape, np.complex64)
+        for first, samples in self._chunks:
+            _pick(samples, first, indices.reshape(-1), out.reshape(-1))
         return out
 
     def forget_before(self, index: int) -> None:

@@ -5,27 +5,33 @@ chip sets of a chirp, either side of its fold, stay in phase.
 """
 
 from functools import cache
+from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from sfstream.dsp.compiled import helper, kernel
 from sfstream.dsp.compress import base_chirp
+from sfstream.dsp.convolve import backward, bit_reversed, forward, matched_response, twiddles
+from sfstream.dsp.lanes import LANES, load, splat, store, times, times_conjugate, total
 from sfstream.dsp.track import Chirps, Track
-from sfstream.phy.chirps import chirp_cycles
 
 SLICES = 32  # parts of a chirp that `despread` keeps apart
 LEVELS_PER_CHIRP = 8
 MEDIAN_CHIRPS = 9
-BATCH_SAMPLES = 2**17
 
 
 @helper
 def _tone(cycles: float, step: float, out: np.ndarray) -> None:
+    """Fills a whole number of vectors."""
     value, turn = np.exp(2j * np.pi * cycles), np.exp(2j * np.pi * step)
-    for i in range(len(out)):
-        out[i] = value
+    for lane in range(LANES):
+        out[lane] = value
         value *= turn
+    first, stride = load(out, 0), value * np.exp(-2j * np.pi * cycles)
+    value = stride
+    for i in range(LANES, len(out), LANES):
+        store(out, i, times(first, splat(value)))
+        value *= stride
 
 
 @helper
@@ -37,68 +43,87 @@ def _window(samples: np.ndarray, first: int, spare: np.ndarray) -> np.ndarray:
     return spare
 
 
-@kernel("complex64[:, ::1](complex64[::1], int64, int64[::1], float64[::1], float64[::1], float64[::1], int64[::1])")
-def _derotate(
+@helper
+def _place(
+    model: np.ndarray, chirps: np.ndarray, origin: int, size: int, scales: np.ndarray
+) -> tuple[int, float, float, float, float]:
+    """A window's first sample and its chirp's start within it; the carrier's phase there and per sample; the scale."""
+    cycles, bins, delay = model[0], model[1], model[2]
+    start = 2 * (chirps[0] * size + delay) + origin
+    first, step = round(start), bins / (2 * size)
+    scale = scales[min(max(first * LEVELS_PER_CHIRP // (2 * size), 0), len(scales) - 1)]
+    return first, start - first, cycles + chirps[3] - step * (size + start - first), step, scale
+
+
+@kernel(
+    "complex64[:, ::1](complex64[::1], int64, float64[::1], float64[:, :], float64[:, ::1], complex64[:, ::1], complex64[::1], int64[::1])"
+)
+def _spectra(
     samples: np.ndarray,
-    width: int,
-    firsts: np.ndarray,
-    cycles: np.ndarray,
-    steps: np.ndarray,
+    origin: int,
     scales: np.ndarray,
-    slopes: np.ndarray,
+    model: np.ndarray,
+    chirps: np.ndarray,
+    references: np.ndarray,
+    table: np.ndarray,
+    frequencies: np.ndarray,
 ) -> np.ndarray:
-    """Windows with the carrier removed. Down-chirps are conjugated into up-chirps."""
-    out, length = np.empty((len(firsts), width), np.complex64), width // SLICES
-    fine, coarse, spare = np.empty(length, np.complex64), np.empty(SLICES, np.complex64), np.empty(width, np.complex64)
-    tone = fine.view(np.float32)
-    for chirp in range(len(firsts)):
-        source, target = _window(samples, firsts[chirp], spare).view(np.float32), out[chirp].view(np.float32)
-        _tone(0.0, -steps[chirp], fine)
-        _tone(-cycles[chirp], -steps[chirp] * length, coarse)
-        sign = np.float32(slopes[chirp])
-        for part in range(SLICES):
-            turn = coarse[part] * np.float32(scales[chirp])
-            x, y = source[2 * part * length :], target[2 * part * length :]
-            for i in range(length):
-                real = tone[2 * i] * turn.real - tone[2 * i + 1] * turn.imag
-                imag = tone[2 * i] * turn.imag + tone[2 * i + 1] * turn.real
-                y[2 * i] = x[2 * i] * real - x[2 * i + 1] * imag
-                y[2 * i + 1] = (x[2 * i] * imag + x[2 * i + 1] * real) * sign
+    chirp, response, width = references[0], references[2], references.shape[1]
+    size, length, vectors = width // 2, width // SLICES, width // LANES
+    out, work, spare = np.empty((chirps.shape[1], size), np.complex64), np.empty_like(chirp), np.empty_like(chirp)
+    fine, coarse, ramp = np.empty(length, np.complex64), np.empty(SLICES, np.complex64), np.empty(vectors, np.complex64)
+    lane_ramp = np.empty(LANES, np.complex64)
+    for index in range(len(out)):
+        first, late, cycles, step, scale = _place(model[:, index], chirps[:, index], origin, size, scales)
+        window, mirror = _window(samples, first, spare), splat(complex(1, chirps[2, index]))
+        _tone(0.0, -step, fine)
+        _tone(-cycles, -step * length, coarse)
+        for part in range(SLICES):  # remove the carrier, and conjugate a down-chirp into an up-chirp
+            turn = splat(coarse[part] * scale)
+            for i in range(0, length, LANES):
+                at = part * length + i
+                store(work, at, times(load(window, at), times(load(fine, i), turn)) * mirror)
+        forward(work, table)
+        _tone(0.0, late / width, ramp)  # move the chirp's start onto the first sample
+        for lane in range(LANES):
+            lane_ramp[lane] = np.exp(2j * np.pi * late * ((frequencies[lane] / width + 0.5) % 1 - 0.5))
+        for i in range(0, width, LANES):
+            store(work, i, times(load(work, i), times(load(lane_ramp, 0), splat(ramp[frequencies[i]]))))
+        backward(work, response, table)
+        target = out[index]
+        for value in range(size):
+            target[value] = work[np.uint64(-2 * value & width - 1)] * chirp[np.uint64(2 * value)]
     return out
 
 
-@kernel("complex64[:, ::1](complex64[:, ::1], complex64[::1], float64[::1])")
-def _match_and_fold(spectra: np.ndarray, response: np.ndarray, late: np.ndarray) -> np.ndarray:
-    """Correlate with the base chirp, `late` samples into each window, and keep one lag per chip."""
-    size = spectra.shape[1] // 2
-    out, length = np.empty((len(spectra), size), np.complex64), size // SLICES
-    fine, coarse = np.empty(length, np.complex64), np.empty(SLICES, np.complex64)
-    for chirp in range(len(spectra)):
-        _tone(0.0, late[chirp] / (2 * size), fine)
-        _tone(0.0, late[chirp] / (2 * size) * length, coarse)
-        negative = np.complex64(np.exp(-1j * np.pi * late[chirp]))
+@kernel(
+    "Tuple((complex128[:, ::1], float64[:, ::1]))(complex64[::1], int64, float64[::1], float64[:, :], float64[:, ::1], complex64[:, ::1])"
+)
+def _despread(
+    samples: np.ndarray, origin: int, scales: np.ndarray, model: np.ndarray, chirps: np.ndarray, references: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    width, count = references.shape[1], chirps.shape[1]
+    size, length = width // 2, width // SLICES
+    sums, sweeps = np.empty((count, SLICES), np.complex128), np.empty((count, SLICES))
+    fine, spare = np.empty(length, np.complex64), np.empty(width, np.complex64)
+    for index in range(count):
+        first, late, cycles, step, scale = _place(model[:, index], chirps[:, index], origin, size, scales)
+        window, shift, slope = _window(samples, first, spare), 2 * int(chirps[1, index]), chirps[2, index]
+        mirror, start_phase = splat(complex(1, slope)), references[0, shift]
+        _tone(0.0, -step, fine)
         for part in range(SLICES):
-            at = part * length
-            low, high, target = spectra[chirp, at:], spectra[chirp, size + at :], out[chirp, at:]
-            low_response, high_response, turn = response[at:], response[size + at :], coarse[part]
-            for i in range(length):
-                target[i] = (low[i] * low_response[i] + high[i] * high_response[i] * negative) * (fine[i] * turn)
-    return out
-
-
-@kernel("complex128[:, ::1](complex64[:, ::1], complex64[::1], int64[::1])")
-def _slice_sums(windows: np.ndarray, doubled_chirp: np.ndarray, values: np.ndarray) -> np.ndarray:
-    out, length = np.empty((len(windows), SLICES), np.complex128), windows.shape[1] // SLICES
-    for chirp in range(len(windows)):
-        for part in range(SLICES):
-            x = windows[chirp, part * length :].view(np.float32)
-            reference = doubled_chirp[2 * values[chirp] + part * length :].view(np.float32)
-            real = imag = np.float32(0)
-            for i in range(length):
-                real += x[2 * i] * reference[2 * i] + x[2 * i + 1] * reference[2 * i + 1]
-                imag += x[2 * i + 1] * reference[2 * i] - x[2 * i] * reference[2 * i + 1]
-            out[chirp, part] = complex(real, imag) * doubled_chirp[2 * values[chirp]]
-    return out
+            heard = splat(0j)
+            for i in range(0, length, LANES):
+                at = part * length + i
+                heard = heard + times_conjugate(
+                    times(load(window, at), load(fine, i)), load(references, shift + at) * mirror
+                )
+            sweep = slope * (((part + 0.5) / SLICES + shift / width) % 1 - 0.5)
+            turns = late * sweep / 2 - cycles - step * length * part
+            radians = np.float32(2 * np.pi * (turns - np.floor(turns)))
+            turn = complex(np.cos(radians), np.sin(radians)) * complex(start_phase.real, slope * start_phase.imag)
+            sums[index, part], sweeps[index, part] = total(heard) * turn * scale, sweep
+    return sums, sweeps
 
 
 @kernel("float64[:, ::1](complex64[::1], int64)")
@@ -127,10 +152,10 @@ def _levels(samples: np.ndarray, length: int) -> np.ndarray:
 
 
 @cache
-def _references(sf: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _references(sf: int) -> np.ndarray:
+    """The base chirp twice, so that any cyclic shift is contiguous, and its matched response."""
     chirp = base_chirp(sf)
-    start_phases = np.exp(2j * np.pi * chirp_cycles(np.arange(2**sf), 0, sf)).astype(np.complex64)
-    return np.tile(chirp, 2), np.conj(fft.fft(chirp)) / np.float32(len(chirp)), start_phases
+    return np.array([chirp, chirp, matched_response(chirp, len(chirp))])
 
 
 class Capture:
@@ -138,59 +163,39 @@ class Capture:
 
     def __init__(self, samples: np.ndarray, start: int, sf: int, noise_gain: float = 1.0) -> None:
         self.samples, self.start, self.sf = samples, start, sf
-        self.noise_gain = noise_gain  # a matched filter's noise power over its window's energy
-        self._level_samples = 2 * 2**sf // LEVELS_PER_CHIRP
         # A chirp in a gap is not scaled up: it should count for little.
-        energies = _levels(samples, self._level_samples).max(axis=0)
+        energies = _levels(samples, 2 * 2**sf // LEVELS_PER_CHIRP).max(axis=0)
         self._energies = np.maximum(energies, np.append(energies[1:], 0))  # a window lies between two of these
+        self.calibrate(noise_gain)
 
-    def _place(self, track: Track, chirps: Chirps) -> tuple[np.ndarray, ...]:
-        """Each window's first sample, its chirp's start within it, and its carrier and scale."""
-        size = 2**self.sf
-        cycles, bins, delay = track.at(chirps.times + 0.5)
-        starts = 2 * (chirps.times * size + delay) + (2 * track.model.origin_chip - self.start)
-        firsts = np.rint(starts).astype(np.int64)
-        late, steps = starts - firsts, bins / (2 * size)
-        energies = self._energies[np.clip(firsts // self._level_samples, 0, len(self._energies) - 1)]
-        scales = np.where(energies > 0, np.maximum(energies * self.noise_gain, 1e-74) ** -0.5, 0)
-        return firsts, late, (cycles + chirps.cycles - steps * (size + late)) % 1, steps, scales
+    def calibrate(self, noise_gain: float) -> None:
+        """Set a matched filter's noise power over its window's energy."""
+        self.noise_gain = noise_gain
+        self._scales = np.where(self._energies > 0, np.maximum(self._energies * noise_gain, 1e-74) ** -0.5, 0)
 
-    def _batches(self, count: int) -> list[slice]:
-        chirps = BATCH_SAMPLES // (2 * 2**self.sf)
-        return [slice(first, first + chirps) for first in range(0, count, chirps)]
+    def scale_near(self, first_chip: float, last_chip: float) -> float:
+        """What the samples between these chips are typically multiplied by."""
+        first, last = (
+            max(0, int((2 * chip - self.start) * LEVELS_PER_CHIRP / 2 / 2**self.sf)) for chip in (first_chip, last_chip)
+        )
+        scales = np.sort(self._scales[first : last + 1])
+        return float(scales[len(scales) // 2]) if len(scales) else 0.0
 
-    def scales(self, track: Track, chirps: Chirps) -> np.ndarray:
-        """What each chirp's samples are multiplied by."""
-        return self._place(track, chirps)[-1]
+    def _placed(self, track: Track, chirps: Chirps) -> tuple[Any, ...]:
+        origin, model = 2 * track.model.origin_chip - self.start, track.at(chirps.times + 0.5)
+        return self.samples, origin, self._scales, model, np.array(chirps, float), _references(self.sf)
 
     def spectra(self, track: Track, chirps: Chirps) -> np.ndarray:
         """Each chirp's correlation with every value, conjugated for down-chirps: shape (chirps, 2^sf)."""
-        _, response, start_phases = _references(self.sf)
-        firsts, late, cycles, steps, scales = self._place(track, chirps)
-        out = np.empty((len(firsts), 2**self.sf), np.complex64)
-        for b in self._batches(len(firsts)):
-            windows = _derotate(
-                self.samples, len(response), firsts[b], cycles[b], steps[b], scales[b], chirps.slopes[b]
-            )
-            folded = _match_and_fold(fft.fft(windows, overwrite_x=True), response, late[b])
-            np.multiply(fft.fft(folded, overwrite_x=True), start_phases, out=out[b])
-        return out
+        width = 2 * 2**self.sf
+        return _spectra(*self._placed(track, chirps), twiddles(width), bit_reversed(width))
 
     def despread(self, track: Track, chirps: Chirps) -> tuple[np.ndarray, np.ndarray]:
         """Each chirp's correlation with its own value, in slices; and each slice's frequency, in cycles per chip.
 
         From these, the correlation along any nearby track follows without going back to the samples.
         """
-        doubled_chirp, size = _references(self.sf)[0], 2**self.sf
-        firsts, late, cycles, steps, scales = self._place(track, chirps)
-        sums = np.empty((len(firsts), SLICES), complex)
-        for b in self._batches(len(firsts)):
-            windows = _derotate(self.samples, 2 * size, firsts[b], cycles[b], steps[b], scales[b], chirps.slopes[b])
-            sums[b] = _slice_sums(windows, doubled_chirp, chirps.values[b])
-        sweep = ((SLICE_TIMES + 0.5) + chirps.values[:, None] / size) % 1 - 0.5
-        sums *= np.exp(1j * np.pi * late[:, None] * sweep)
-        sums.imag *= chirps.slopes[:, None]
-        return sums, sweep * chirps.slopes[:, None]
+        return _despread(*self._placed(track, chirps))
 
 
 SLICE_TIMES = (np.arange(SLICES) + 0.5) / SLICES - 0.5  # from a chirp's middle, in chirps

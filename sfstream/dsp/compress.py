@@ -7,9 +7,10 @@ a preamble is a column of pulses. Unlike FFTs of fixed windows, this has no fold
 from functools import cache
 
 import numpy as np
-from scipy import fft
 
-from sfstream.dsp.compiled import kernel
+from sfstream.dsp.compiled import helper, kernel
+from sfstream.dsp.convolve import backward, forward, matched_response, twiddles
+from sfstream.dsp.lanes import LANES, load, store
 from sfstream.phy.chirps import chirp_cycles
 
 # Power above this many times the noise is squeezed under twice that, so that one loud chirp is not a preamble.
@@ -22,39 +23,44 @@ def base_chirp(sf: int) -> np.ndarray:
 
 
 def rows_per_transform(sf: int) -> int:
-    return 3 if sf >= 10 else 7
+    return 3 if sf >= 11 else 7
 
 
 @cache
 def _response(sf: int) -> np.ndarray:
-    size = (rows_per_transform(sf) + 1) * 2 * 2**sf
-    return np.conj(fft.fft(base_chirp(sf), size)) / np.float32(size)
+    return matched_response(base_chirp(sf), (rows_per_transform(sf) + 1) * 2 * 2**sf)
 
 
-@kernel("void(complex64[:, :, ::1], complex64[:, ::1])")
-def _normalise(transforms: np.ndarray, rows: np.ndarray) -> None:
-    knee, per_transform = np.float32(KNEE), transforms.shape[1] - 1
-    for index in range(len(rows)):
-        source = transforms[index // per_transform, index % per_transform].view(np.float32)
-        target = rows[index].view(np.float32)
-        energy = 0.0
-        for i in range(len(source)):
-            energy += np.float64(source[i]) ** 2
-        scale = np.float32(min(np.sqrt(rows.shape[1] / energy), 1e38) if energy > 0 else 0)
-        for i in range(rows.shape[1]):
-            real, imag = source[2 * i] * scale, source[2 * i + 1] * scale
-            ratio = knee / max(real * real + imag * imag, knee)
-            squeeze = np.sqrt(ratio * (np.float32(2) - np.sqrt(ratio)))
-            target[2 * i], target[2 * i + 1] = real * squeeze, imag * squeeze
+@helper
+def _normalise(row: np.ndarray, out: np.ndarray) -> None:
+    source, target, knee = row.view(np.float32), out.view(np.float32), np.float32(KNEE)
+    energy = 0.0
+    for i in range(len(source)):
+        energy += np.float64(source[i]) ** 2
+    scale = np.float32(min(np.sqrt(len(row) / energy), 1e38) if energy > 0 else 0)
+    for i in range(len(row)):
+        real, imag = source[2 * i] * scale, source[2 * i + 1] * scale
+        root = np.sqrt(knee / max(real * real + imag * imag, knee))
+        squeeze = root * (np.float32(1.4) - np.float32(0.4) * root)
+        target[2 * i], target[2 * i + 1] = real * squeeze, imag * squeeze
+
+
+@kernel("void(complex64[::1], complex64[::1], complex64[::1], complex64[:, ::1])")
+def _compress(samples: np.ndarray, response: np.ndarray, table: np.ndarray, rows: np.ndarray) -> None:
+    width, work = rows.shape[1], np.empty_like(response)
+    per_transform = len(work) // width - 1
+    for first in range(0, len(rows), per_transform):
+        for i in range(0, len(work), LANES):
+            store(work, i, load(samples, first * width + i))
+        forward(work, table)
+        backward(work, response, table)
+        for row in range(per_transform):
+            _normalise(work[row * width : (row + 1) * width], rows[first + row])
 
 
 def compress(samples: np.ndarray, sf: int) -> np.ndarray:
     """One row per chirp, each scaled to unit noise power. The samples run one chirp past the last row."""
-    width, per_transform = 2 * 2**sf, rows_per_transform(sf)
-    count = (len(samples) // width - 1) // per_transform
-    shape, stride = (count, (per_transform + 1) * width), samples.itemsize
-    spectra = fft.fft(np.lib.stride_tricks.as_strided(samples, shape, (per_transform * width * stride, stride)))
-    spectra *= _response(sf)
-    rows = np.empty((count * per_transform, width), np.complex64)
-    _normalise(fft.ifft(spectra, overwrite_x=True).reshape(count, per_transform + 1, width), rows)
+    width, per_transform, response = 2 * 2**sf, rows_per_transform(sf), _response(sf)
+    rows = np.empty(((len(samples) // width - 1) // per_transform * per_transform, width), np.complex64)
+    _compress(samples, response, twiddles(len(response)), rows)
     return rows

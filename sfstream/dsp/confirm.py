@@ -7,10 +7,12 @@ from functools import cache
 import numpy as np
 
 from sfstream.dsp.accumulate import Window
+from sfstream.dsp.buffer import SampleBuffer
 from sfstream.dsp.compiled import kernel
 from sfstream.dsp.statistics import surprise
 
 SHORT_SPAN, FIRST_SPAN, LONG_SPAN = 2, 16, 64
+SHORT_SPAN_LOOKS = 8  # measured: the sum of many short pieces peaks more often than its grid suggests
 TYPICAL_DRIFT = 0.15  # of the largest; bigger drifts must be more convincing
 MOST_DRIFTS = 128  # on each side of zero
 SECOND_LOOK_NATS = 5.0  # leads this close to passing are searched again, more finely
@@ -88,14 +90,15 @@ class Confirmer:
 
     def __init__(self, sf: int, chirp_s: float, max_drift: float, history_rows: int, max_span: int) -> None:
         self._sf, self._chirp_s, self._max_drift, self._max_span = sf, chirp_s, max_drift, max_span
-        self._rows = np.zeros((history_rows, 2 * 2**sf), np.complex64)
+        self._history, self._width, self._pulses_by_index = history_rows, 2 * 2**sf, SampleBuffer()
 
     def push(self, rows: np.ndarray, first_row: int) -> None:
-        self._rows[np.arange(first_row, first_row + len(rows)) % len(self._rows)] = rows
+        self._pulses_by_index.append(first_row * self._width, rows.reshape(-1))
+        self._pulses_by_index.forget_before((first_row + len(rows) - self._history) * self._width)
 
     def confirm(self, leads: np.ndarray, window: Window, least_nats: float) -> list[Preamble]:
         """Judge the leads of one window length."""
-        chirps, width = window.chirps, self._rows.shape[1]
+        chirps, width = window.chirps, self._width
         walk = leads["slope"] * (chirps - 1)
         ends = np.stack([leads["column"] - walk, leads["column"] + walk], axis=1)
         pulses = self._pulses(leads["row"], ends, chirps)
@@ -122,9 +125,9 @@ class Confirmer:
         return found
 
     def _pulses(self, first_rows: np.ndarray, ends: np.ndarray, chirps: int) -> np.ndarray:
-        width, steps = self._rows.shape[1], np.arange(chirps)
-        columns = np.rint(ends[:, :1] + (ends[:, 1:] - ends[:, :1]) * steps / (chirps - 1)).astype(np.int64)
-        return self._rows.reshape(-1)[((first_rows[:, None] + steps) * width + columns) % self._rows.size]
+        steps = np.arange(chirps)
+        columns = np.rint(ends[:, :1] + (ends[:, 1:] - ends[:, :1]) * steps / (chirps - 1))
+        return self._pulses_by_index.pick(((first_rows[:, None] + steps) * self._width + columns).astype(np.int64))
 
     def _look(self, pulses: np.ndarray, window: Window, span: int, around: float | None = None) -> np.ndarray:
         """For each series: (nats, doppler, drift, drift step) of its best fit, coherent over `span` chirps."""
@@ -148,4 +151,4 @@ def _drift_grid(
     count = min(MOST_DRIFTS, round(max_drift / step))
     drifts = step * np.arange(-count, count + 1.0)
     trials = window.trials_per_chirp(sf) / chirp_s * span * np.exp(-_penalties(drifts, max_drift)).sum()
-    return step, drifts, math.log(trials)
+    return step, drifts, math.log(trials * (SHORT_SPAN_LOOKS if span == SHORT_SPAN else 1))

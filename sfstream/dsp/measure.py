@@ -31,14 +31,15 @@ def measure(reception: Reception, channel: Channel, chirp_count: int) -> Measure
     if fit.locked and signal < 4 * noise:
         signal = fit.power
     signal, noise = max(signal, 1e-3 * noise, 1e-12), max(noise, 1e-12)
-    scale = max(np.median(reception.capture.scales(fit.track, sample)), 1e-300)
     end_time = reception.chirps([chirp_count]).times[0]
     _, bins, delay = fit.track.at(np.array([reception.sync_time, end_time], float))
     heard = end_time - reception.sync_time
     start_chip, sign = fit.track.chip(reception.start_time), -1 if channel.inverted else 1
+    end_chip = fit.track.chip(end_time)
+    scale = max(reception.capture.scale_near(start_chip, end_chip), 1e-300)
     return Measurement(
         time_s=max(0.0, start_chip / channel.bandwidth_hz),
-        duration_s=(fit.track.chip(end_time) - start_chip) / channel.bandwidth_hz,
+        duration_s=(end_chip - start_chip) / channel.bandwidth_hz,
         snr_db=10 * math.log10(signal / noise / size),
         level_dbfs=10 * math.log10(signal) - 20 * math.log10(scale * 2 * size),
         cfo_hz=float(sign * bins[0] / channel.chirp_s),

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfstream.dsp.compiled import kernel
 from sfstream.phy.modem import FIFO_BYTES, Modem
 
 PHASE, CFO, STO, SFO, FIRST_DRIFT_TERM = range(5)
@@ -62,6 +63,36 @@ class Chirps(NamedTuple):
         return self.times % 1 - self.values / size
 
 
+@kernel("float64[:, :, ::1](float64[::1], float64, float64[::1], float64[:, ::1], float64, float64, float64)")
+def _basis(
+    times: np.ndarray,
+    spacing: float,
+    first_drift: np.ndarray,
+    bends: np.ndarray,
+    switch_rate: float,
+    switch_on: float,
+    chips_per_cycle: float,
+) -> np.ndarray:
+    basis = np.zeros((3, len(times), FIRST_DRIFT_TERM + len(first_drift) + 1))
+    for i, time in enumerate(times):
+        phase, frequency, delay = basis[0, i], basis[1, i], basis[2, i]
+        drift_phase, drift_frequency = phase[FIRST_DRIFT_TERM:], frequency[FIRST_DRIFT_TERM:]
+        for term in range(len(first_drift)):
+            drift_phase[term], drift_frequency[term] = first_drift[term] * time**2 / 2, first_drift[term] * time
+        for knot in range(min(len(bends), int(np.ceil(time / spacing)))):
+            past = time - knot * spacing
+            for term in range(min(len(first_drift), knot + 2)):
+                drift_phase[term] += bends[knot, term] * past**3 / 6
+                drift_frequency[term] += bends[knot, term] * past**2 / 2
+        phase[-1] = SWITCH_ON_SD_CYCLES * np.exp(-switch_rate * max(time - switch_on, 0))
+        frequency[-1] = -switch_rate * phase[-1]
+        for term in range(len(delay)):
+            delay[term] = -chips_per_cycle * phase[term]
+        phase[PHASE] = frequency[CFO] = delay[STO] = 1
+        phase[CFO] = delay[SFO] = time
+    return basis
+
+
 @dataclass(frozen=True)
 class Model:
     """The basis and the prior that every track of one packet shares."""
@@ -85,7 +116,7 @@ class Model:
         # Drift is piecewise linear: its first value, then a change of slope at each knot.
         bends = np.diff(np.diff(drift_at_knots, axis=0) / spacing, axis=0, prepend=0)
         sds = [FLAT_SD, FLAT_SD, FLAT_SD, SKEW_SD * 2**self.sf, *np.ones(len(knots) + 1)]
-        vars(self).update(_knots=knots[:-1], _first=drift_at_knots[0], _bends=bends, _precision=np.array(sds) ** -2.0)
+        vars(self).update(_terms=(spacing, drift_at_knots[0], bends), _precision=np.array(sds) ** -2.0)
 
     @property
     def precision(self) -> np.ndarray:
@@ -94,19 +125,10 @@ class Model:
 
     def basis(self, times: np.ndarray) -> np.ndarray:
         """Phase, frequency and delay per unit of each parameter: shape (3, times, parameters)."""
-        knots, first, bends = (vars(self)[name] for name in ("_knots", "_first", "_bends"))
-        basis = np.zeros((3, len(times), len(self.precision)))
-        phase, frequency, delay = basis
-        column, past = times[:, None], np.maximum(times[:, None] - knots, 0)
-        phase[:, FIRST_DRIFT_TERM:-1] = column**2 / 2 * first + past * past * past @ bends / 6
-        frequency[:, FIRST_DRIFT_TERM:-1] = column * first + past * past @ bends / 2
-        rate = self.chirp_s / SWITCH_ON_S
-        phase[:, -1] = SWITCH_ON_SD_CYCLES * np.exp(-rate * np.maximum(times - self.switch_on, 0))
-        frequency[:, -1] = -rate * phase[:, -1]
-        delay -= self.chips_per_cycle * phase
-        phase[:, PHASE] = frequency[:, CFO] = delay[:, STO] = 1
-        phase[:, CFO] = delay[:, SFO] = times
-        return basis
+        terms = vars(self)["_terms"]
+        return _basis(
+            np.ascontiguousarray(times, float), *terms, self.chirp_s / SWITCH_ON_S, self.switch_on, self.chips_per_cycle
+        )
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ class detect(Operator):
 
     accepts, emits = Accumulated, Detected
 
-    def __init__(self, upstream: Stream, false_alarms_per_s: float = 0.5, coherent: bool = True) -> None:
+    def __init__(self, upstream: Stream, false_alarms_per_s: float = 0.1, coherent: bool = True) -> None:
         require(
             0 < false_alarms_per_s <= 100,
             f"false_alarms_per_s must be above 0 and at most 100, not {false_alarms_per_s}",
