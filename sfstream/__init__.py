@@ -17,6 +17,7 @@ _HOMES = {
     "SfstreamError": "errors",
     "Source": "graph",
     "from_array": "graph",
+    "fuse_gateways": "gateways.host",
     "load_pipeline": "pipeline",
     "open_recording": "sources.files",
     "plan": "planner",

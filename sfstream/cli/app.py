@@ -11,6 +11,7 @@ COMMANDS = {
     "modes": "List each mode's capacity and airtime.",
     "live": "Receive packets from a radio.",
     "replay": "Receive packets from recordings.",
+    "fuse": "Receive packets from several gateways together.",
     "record": "Save a radio's samples as a Zarr recording.",
     "devices": "List the attached radios.",
     "simulate": "Write a recording of simulated packets.",

@@ -8,8 +8,9 @@ import typer
 from sfstream.cli.groups import option_groups
 from sfstream.cli.listening import Listening
 from sfstream.cli.options import CenterFreq, Duration, FileFormat, Rate, Start
-from sfstream.cli.reporting import Reporting
+from sfstream.cli.reporting import Bursts, Reporting
 from sfstream.cli.terminal import announce_loading
+from sfstream.errors import require
 
 
 @option_groups
@@ -22,6 +23,7 @@ def replay(
     format: FileFormat = None,
     start: Start = 0.0,
     duration: Duration = None,
+    bursts: Bursts = None,
     workers: Annotated[
         int,
         typer.Option("--workers", min=0, max=1024, metavar="N", help="Local Dask processes; 0 is this one alone."),
@@ -35,22 +37,23 @@ def replay(
     Rate and centre come from a file's metadata or its name. Where they do not, give --rate; the centre is then --freq.
     """
     from sfstream.cli.running import Progress, run_with_status
-    from sfstream.receiver import receive
     from sfstream.sources.files import open_recording
 
-    reporting.check(inputs=tuple(map(Path, files)))
+    reporting.check(inputs=tuple(map(Path, files)), bursts=bursts)
     open_file = partial(
         open_recording, rate_hz=rate, center_hz=center_freq, format=format, start_s=start, duration_s=duration
     )
     if len(files) > 1 or workers or scheduler is not None:
         from sfstream.cli.archive import describe, replay_archive
 
+        require(bursts is None, "--bursts takes one recording, and neither --workers nor --scheduler")
         replay_archive(describe(files, open_file, format, listening), listening.pipeline, reporting, workers, scheduler)
         return
     recording = open_file(files[0])
     channels = listening.channels_in(recording)
     announce_loading()
-    tally = reporting.attach(receive(recording, channels, listening.pipeline), recording.start_time)
+    packets, writer = reporting.receiver(recording, channels, listening.pipeline, bursts)
+    tally = reporting.attach(packets, recording.start_time, writer)
 
     def status(progress: Progress) -> str:
         done = f"{progress.signal_s:.0f} s"

@@ -15,7 +15,13 @@ from sfstream.errors import require
 if TYPE_CHECKING:
     from streamz import Stream
 
-    from sfstream.records import Packet
+    from sfstream.records import Channel, Packet
+    from sfstream.sinks.bursts import to_bursts
+
+Bursts = Annotated[
+    Path | None,
+    typer.Option("--bursts", metavar="FILE|-", help="Also write the samples around each packet, for `sfstream fuse`."),
+]
 
 
 @dataclass
@@ -41,21 +47,40 @@ class Reporting:
     ] = None
     force: Force = False
 
-    def check(self, recording: Path | None = None, inputs: tuple[Path, ...] = ()) -> None:
+    def check(self, recording: Path | None = None, inputs: tuple[Path, ...] = (), bursts: Path | None = None) -> None:
         """Refuse a bad path among the outputs, and the recording if one is made, before any work is done."""
         from sfstream.sinks.paths import check_target
 
+        if str(bursts) == "-":
+            require(not self.json, "--bursts - and --json both need standard output; write packets with --output")
+            bursts = None
         taken = {path.resolve() for path in inputs}
-        for path in (*(self.output or ()), *([recording] if recording else ())):
+        for path in (*(self.output or ()), *filter(None, (recording, bursts))):
             require(path.resolve() not in taken, f"{path} is named twice; each output needs a file of its own")
             check_target(path, self.force or path.is_fifo(), zarr=path == recording)
             taken.add(path.resolve())
 
-    def attach(self, packets: "Stream", start_time: datetime | None) -> Tally:
+    def receiver(
+        self, source: "Stream", channels: list["Channel"], pipeline: str, bursts: Path | None
+    ) -> tuple["Stream", "to_bursts | None"]:
+        """The packets, and the writer of bursts if a path is given. Both are for `attach`."""
+        from sfstream.pipeline import load_pipeline
+        from sfstream.receiver import receive, receive_with_excerpts
+
+        if bursts is None:
+            return receive(source, channels, pipeline), None
+        from sfstream.sinks.bursts import to_bursts
+
+        packets, excerpts = receive_with_excerpts(source, channels, load_pipeline(pipeline))
+        return packets, to_bursts(excerpts, bursts, self.force)
+
+    def attach(self, packets: "Stream", start_time: datetime | None, writer: "to_bursts | None" = None) -> Tally:
         from sfstream.sinks.files import to_file
         from sfstream.sinks.jsonl import to_jsonl
         from sfstream.sinks.table import to_table
 
+        if writer:
+            writer.start_time = start_time
         tally = Tally()
         packets.sink(tally.add)
         for path in self.output or ():  # first, so that they hold the packet on which a pipe closes
@@ -63,5 +88,5 @@ class Reporting:
         if self.json:
             to_jsonl(packets, sys.stdout, start_time=start_time)
         else:
-            to_table(packets, sys.stdout)
+            to_table(packets, sys.stderr if writer and writer.is_stdout else sys.stdout)
         return tally

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass, field
 from itertools import chain
 
 import numpy as np
@@ -11,8 +10,9 @@ from sfstream.dsp.accumulate import WINDOWS, Accumulator, Window
 from sfstream.dsp.compress import compress, rows_per_transform
 from sfstream.dsp.confirm import LONG_SPAN, Confirmer, Preamble
 from sfstream.dsp.decide import by_column, known_columns
+from sfstream.dsp.gateway import Gateway
 from sfstream.dsp.identify import Identifier, winner
-from sfstream.dsp.pursuit import Pursuer, completed
+from sfstream.dsp.pursuit import completed
 from sfstream.dsp.repertoire import Repertoire, repertoire_of
 from sfstream.dsp.statistics import log_sum
 from sfstream.dsp.synchronise import Lock, Synchroniser
@@ -25,13 +25,6 @@ MISMATCH_NATS = -6.0
 SEARCH_LEADS_PER_CHIRP, SEARCH_NATS, SEARCHED_PREAMBLES = 20.0, -4.0, 3
 FOUND_NATS = 4.0  # what preamble and frame must add up to when a gateway is searched again
 HEARD_FOR_HEADER = 24  # payload chirps
-
-
-@dataclass(eq=False)
-class Gateway:
-    pursuer: Pursuer
-    locks: list[Lock] = field(default_factory=list)  # not yet fused
-    offset_chips: float | None = None  # of its clock from the first gateway's, once a packet has shown it
 
 
 def strength(lock: Lock) -> tuple[bool, float]:
@@ -63,7 +56,7 @@ class Matcher:
 
     def __init__(self, gateways: Sequence[Gateway], home: Gateway, lead: Lock, spans: Sequence[float]) -> None:
         self._gateways, self._home, self._lead, self._spans = gateways, home, lead, spans
-        self._channel, self._size = home.pursuer.channel, 2**home.pursuer.channel.sf
+        self._channel, self._size = home.channel, 2**home.channel.sf
         self._reach = MAX_OFFSET_S * self._channel.bandwidth_hz
 
     def _expected_chip(self, gateway: Gateway) -> float | None:
@@ -83,7 +76,7 @@ class Matcher:
         return STEADY_OFFSET_NATS * (1 if near and miss < (0.5 + 32 * (lock.doubt > 0.01)) * self._size else -0.5)
 
     def _resynchronised(self, gateway: Gateway, preamble: Preamble, repertoire: Repertoire) -> Lock | None:
-        buffer = gateway.pursuer.buffer
+        buffer = gateway.buffer
         lock = _finish(Synchroniser(preamble, self._channel, repertoire, buffer, self._spans).run(SEARCH_NATS))
         if lock is None or lock.frame is None or lock.evidence + min(lock.surprise, 20) < FOUND_NATS:
             return None
@@ -99,9 +92,7 @@ class Matcher:
         count = (
             math.ceil((end + reach) / self._size + 16 - first_row) // rows_per_transform(sf) * rows_per_transform(sf)
         )
-        rows = compress(
-            gateway.pursuer.buffer.read(2 * first_row * self._size, 2 * (first_row + count + 1) * self._size), sf
-        )
+        rows = compress(gateway.buffer.read(2 * first_row * self._size, 2 * (first_row + count + 1) * self._size), sf)
         seen = self._lead.preamble
         window = Window.of(length, abs(seen.slope) + 5e-6 * self._size)
         leads = Accumulator(sf, [window], SEARCH_LEADS_PER_CHIRP * (WINDOWS[-1] / length) ** 2, True).push(
@@ -182,6 +173,8 @@ class Matcher:
 
     def _learn_offsets(self, views: dict[Gateway, Lock]) -> None:
         chips = {gateway: lock.reception.chip(0) for gateway, lock in views.items() if lock.doubt < 1e-3}
+        if all(g.offset_chips is None for g in self._gateways):
+            self._home.offset_chips = 0.0
         known = [chip - g.offset_chips for g, chip in chips.items() if g.offset_chips is not None]
         for gateway, chip in chips.items() if known else ():
             gateway.offset_chips = chip - known[0]

@@ -7,22 +7,38 @@ from typing import Any
 from streamz import Stream
 
 from sfstream.dsp.fit import SPANS
-from sfstream.dsp.fusion import MAX_OFFSET_S, Gateway, Matcher, strength
-from sfstream.dsp.pursuit import Pursuer
+from sfstream.dsp.fusion import MAX_OFFSET_S, Matcher, strength
+from sfstream.dsp.gateway import Gateway
 from sfstream.dsp.synchronise import Lock
 from sfstream.dsp.track import longest_packet_chirps
 from sfstream.errors import require
 from sfstream.graph import Operator
 from sfstream.operators.items import Burst, Detected
 
+FOREVER = 2**62  # a heartbeat this late says: do not wait for me
 MARGIN_CHIRPS = 48
-MOST_LAG_S = 30.0  # a gateway further behind the others is not waited for
+MOST_LAG_S = 30.0  # a gateway further behind the others than this and the longest packet is not waited for
+
+
+class _inlet(Operator):
+    """Notes which input broke off, which a flush does not say."""
+
+    accepts = emits = Detected
+    broke_off = False
+
+    def process(self, detected: Detected) -> Iterator[Detected]:
+        yield detected
+
+    def flush(self) -> tuple[()]:
+        self.broke_off = True
+        return ()
 
 
 class fuse(Operator):
     """`sync` for several gateways: each burst holds every gateway's view of one packet, to be decoded once.
 
     The gateways may have their own clocks and frequency errors, and start up to a second apart. Feed them in step.
+    A break in one leaves the others alone. An item without samples is a heartbeat: nothing earlier is still to come.
 
     >>> a.detect().fuse(b.detect(), c.detect()).estimate_offsets().combine_quasi_sf().block_decode()
     """
@@ -30,10 +46,11 @@ class fuse(Operator):
     accepts, emits = Detected, Burst
 
     def __init__(self, upstream: Stream, *others: Stream, coherent: bool = True) -> None:
-        super().__init__(upstream, *others)
+        self._inlets = [_inlet(each) for each in (upstream, *others)]
+        super().__init__(*self._inlets)
         self.spans = SPANS if coherent else SPANS[:1]
         self._gateways: list[Gateway] = []
-        self._sender = 0
+        self._sender = self._first_sample = 0
 
     def update(self, x: Any, who: Stream | None = None, metadata: Any = None) -> list[Any]:
         self._sender = self.upstreams.index(who)
@@ -42,30 +59,41 @@ class fuse(Operator):
     def process(self, detected: Detected) -> Iterator[Burst]:
         baseband = detected.baseband
         if not self._gateways:
-            self._gateways = [Gateway(Pursuer(baseband.channel, self.spans)) for _ in self.upstreams]
-            self._gateways[0].offset_chips = 0.0
+            self._gateways = [Gateway(baseband.channel, self.spans) for _ in self.upstreams]
+            self._first_sample = FOREVER
+        self._first_sample = min(self._first_sample, baseband.start)
         gateway = self._gateways[self._sender]
-        require(baseband.channel == gateway.pursuer.channel, "fuse needs the same channel from every gateway")
-        gateway.locks += gateway.pursuer.push(baseband.iq, baseband.start, detected.preambles)
+        require(baseband.channel == gateway.channel, "fuse needs the same channel from every gateway")
+        if len(baseband.iq):
+            gateway.push(baseband.iq, baseband.start, detected.preambles)
+        else:
+            gateway.break_off()
+            gateway.heard_until = math.inf if baseband.start >= FOREVER else baseband.start
         yield from self._fuse_ready(wait=True)
         self._forget()
 
     def flush(self) -> Iterator[Burst]:
-        for gateway in self._gateways:
-            gateway.locks += gateway.pursuer.advance(math.inf)
-        yield from self._fuse_ready(wait=False)
-        self._gateways = []
+        broken = [inlet.broke_off for inlet in self._inlets]
+        for inlet in self._inlets:
+            inlet.broke_off = False
+        for gateway, is_broken in zip(self._gateways, broken, strict=False):
+            if is_broken or not any(broken):
+                gateway.break_off()
+        if all(broken) or not any(broken):
+            yield from self._fuse_ready(wait=False)
+            self._gateways = []
 
     def _reach_samples(self) -> int:
-        channel = self._gateways[0].pursuer.channel
+        channel = self._gateways[0].channel
         return 2 * round(MAX_OFFSET_S * channel.bandwidth_hz + MARGIN_CHIRPS * 2**channel.sf)
 
     def _in_step(self) -> list[Gateway]:
-        newest = max(gateway.pursuer.buffer.stop for gateway in self._gateways)
-        lag = 2 * MOST_LAG_S * self._gateways[0].pursuer.channel.bandwidth_hz
-        return [gateway for gateway in self._gateways if gateway.pursuer.buffer.stop > newest - lag]
+        channel, present = self._gateways[0].channel, [g for g in self._gateways if g.heard_until < math.inf]
+        lag = 2 * (MOST_LAG_S * channel.bandwidth_hz + longest_packet_chirps(channel.sf) * 2**channel.sf)
+        newest = max((gateway.heard_until for gateway in present), default=0)
+        return [gateway for gateway in present if max(gateway.heard_until, self._first_sample) >= newest - lag]
 
-    def _heard_by_all(self, lock: Lock) -> bool:
+    def _heard_by_all(self, lock: Lock, home: Gateway) -> bool:
         """Whether every gateway has had its chance to report the same packet."""
         reception, reach = lock.reception, self._reach_samples()
         chirps = (
@@ -73,13 +101,13 @@ class fuse(Operator):
         )
         stop = 2 * reception.chip(0) + 2 * chirps * 2**reception.capture.sf + reach
         return all(
-            gateway.pursuer.buffer.stop >= stop and not gateway.pursuer.pursues_before(2 * reception.chip(0) + reach)
-            for gateway in self._in_step()
+            gateway.heard_until >= stop and not gateway.pursues_before(2 * reception.chip(0) + reach)
+            for gateway in {home, *self._in_step()}
         )
 
     def _fuse_ready(self, wait: bool) -> Iterator[Burst]:
         while pending := [(lock, gateway) for gateway in self._gateways for lock in gateway.locks]:
-            ready = [(lock, gateway) for lock, gateway in pending if not wait or self._heard_by_all(lock)]
+            ready = [(lock, gateway) for lock, gateway in pending if not wait or self._heard_by_all(lock, gateway)]
             if not ready:
                 return
             first = min(lock.reception.chip(0) for lock, _ in ready)
@@ -88,10 +116,10 @@ class fuse(Operator):
             views = Matcher(self._gateways, home, lead, self.spans).gather()
             if views and (frame := views[0].frame) and (word := views[0].sighting.sync_word) is not None:
                 receptions, evidence = [view.reception for view in views], sum(view.evidence for view in views)
-                yield Burst(home.pursuer.channel, frame, word, receptions, evidence, views[0].doubt)
+                yield Burst(home.channel, frame, word, receptions, evidence, views[0].doubt)
 
     def _forget(self) -> None:
-        starts = [lock.reception.capture.start for gateway in self._gateways for lock in gateway.locks]
-        oldest = min([*starts, *(gateway.pursuer.oldest_needed for gateway in self._in_step())])
+        needed = [g.oldest_needed for g in self._gateways if g.locks] + [g.oldest_needed for g in self._in_step()]
+        oldest = min(needed, default=math.inf) - self._reach_samples()
         for gateway in self._gateways:
-            gateway.pursuer.buffer.forget_before(min(oldest - self._reach_samples(), gateway.pursuer.oldest_needed))
+            gateway.buffer.forget_before(round(max(-FOREVER, min(oldest, gateway.oldest_needed, FOREVER))))

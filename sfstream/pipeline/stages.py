@@ -7,7 +7,7 @@ from typing import Any
 
 from streamz import Stream
 
-from sfstream.errors import SfstreamError
+from sfstream.errors import SfstreamError, require
 from sfstream.graph import Operator
 from sfstream.records import Channel, Samples
 
@@ -59,6 +59,19 @@ class Pipeline:
                 return self.stages[:index], stage, self.stages[index + 1 :]
         raise SfstreamError(f"pipeline {self.name} has no sync stage, at which several gateways would be joined")
 
+    def detect(self, source: Stream, channel: Channel) -> list[Stream]:
+        """The detections on this channel, one stream for each of the source's ports."""
+        ports = getattr(source, "ports", 1)
+        heads = [source] if ports == 1 else [select_port(source, port) for port in range(ports)]
+        return [chain(self.split()[0], head, channel) for head in heads]
+
+    def detect_again(self, excerpts: Stream, channel: Channel) -> Stream:
+        """The detections in baseband that a gateway has already channelized and cleaned."""
+        front = self.split()[0]
+        names = [stage.name for stage in front]
+        require("dechirp" in names, f"pipeline {self.name} has no dechirp stage, at which bursts would enter")
+        return chain(front[names.index("dechirp") :], excerpts, channel)
+
     def join(self, detections: Sequence[Stream], channel: Channel) -> Stream:
         """The packets that these gateways' detections add up to."""
         _, sync, back = self.split()
@@ -66,7 +79,11 @@ class Pipeline:
 
     def build(self, source: Stream, channel: Channel) -> Stream:
         """The stream of packets on this channel. A source with several ports has them fused."""
-        ports = getattr(source, "ports", 1)
-        if ports == 1:
+        if getattr(source, "ports", 1) == 1:
             return chain(self.stages, source, channel)
-        return self.join([chain(self.split()[0], select_port(source, port), channel) for port in range(ports)], channel)
+        return self.join(self.detect(source, channel), channel)
+
+    def finish(self, detections: Sequence[Stream], channel: Channel) -> Stream:
+        """What `build` puts behind the streams from `detect`."""
+        _, sync, back = self.split()
+        return self.join(detections, channel) if len(detections) > 1 else chain((sync, *back), detections[0], channel)

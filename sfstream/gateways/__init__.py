@@ -1,0 +1,1 @@
+"""The fusion host: several gateways' recordings and bursts, fed in step into one receiver."""

@@ -1,0 +1,198 @@
+"""Feeding several gateways in step."""
+
+import math
+import os
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import closing
+from datetime import datetime
+from pathlib import Path
+
+from streamz import Stream
+
+from sfstream import graph
+from sfstream.errors import SfstreamError, require
+from sfstream.gateways.burst_feed import BurstFeed
+from sfstream.gateways.feeds import Feed, SampleFeed
+from sfstream.gateways.inputs import open_inputs
+from sfstream.pipeline import Pipeline, load_pipeline
+from sfstream.receiver import distinct_channels, merge
+from sfstream.records import Channel
+from sfstream.sources.bursts import tuning_of
+from sfstream.sources.recording import Recording
+from sfstream.sources.storage import MAX_PORTS, warn
+
+TIMEOUT_S = 10.0
+MATCHED_WITHIN_S = 1.0  # `fuse` finds smaller offsets itself, and start times are seldom better than this
+POLL_S = 0.1
+
+
+class Host:
+    """Opens the inputs, waits for the pipes' headers, and puts all on one time axis."""
+
+    def __init__(self, inputs: Sequence[graph.Source | Path], timeout_s: float = TIMEOUT_S) -> None:
+        require(1 <= len(inputs) <= MAX_PORTS, f"fusion takes 1 to {MAX_PORTS} gateways, not {len(inputs)}")
+        require(timeout_s > 0, f"the time-out must be above 0 s, not {timeout_s:g}")
+        self._timeout_s, self._arrival = timeout_s, threading.Event()
+        self._feeds = [self._feed(each, number) for number, each in enumerate(inputs, 1)]
+        self._bursts = [feed for feed in self._feeds if isinstance(feed, BurstFeed)]
+        self._silent: set[Feed] = set()
+        self._faults: list[SfstreamError] = []
+        self._first_s: float | None = None
+        self.signal_s = 0.0  # fed so far
+        self._await_headers()
+        self.start_time = self._align()
+
+    def _feed(self, source: graph.Source | Path, number: int) -> Feed:
+        if isinstance(source, Path):
+            return BurstFeed(source, self._arrival)
+        return SampleFeed(source, source.storage.name if isinstance(source, Recording) else f"gateway {number}")
+
+    def _wait(self) -> None:
+        self._arrival.wait(POLL_S)
+        self._arrival.clear()
+
+    def _await_headers(self) -> None:
+        """The time-out runs from the first gateway's arrival, since without one there is nothing to do."""
+        deadline = math.inf
+        while (missing := [feed for feed in self._bursts if not feed.has_header()]) and time.monotonic() < deadline:
+            if len(missing) < len(self._feeds):
+                deadline = min(deadline, time.monotonic() + self._timeout_s)
+            self._wait()
+
+    def _align(self) -> datetime | None:
+        present = [feed for feed in self._feeds if not isinstance(feed, BurstFeed) or feed.header]
+        starts = {feed: feed.start_time for feed in present if feed.start_time}
+        if len(starts) < len(present):
+            return None
+        origin, latest = min(starts.values()), max(starts.values())
+        if (latest - origin).total_seconds() > MATCHED_WITHIN_S:
+            for feed, start in starts.items():
+                feed.shift_s = (start - origin).total_seconds()
+            first, last = min(starts, key=lambda f: f.shift_s + f.end_s), max(starts, key=lambda f: f.shift_s)
+            if first.shift_s + first.end_s < last.shift_s:
+                warn(f"by their start times, {first.name} ends before {last.name} begins")
+        for feed in self._bursts:
+            feed.origin = origin
+        return origin
+
+    @property
+    def burst_channels(self) -> list[Channel]:
+        """What the gateways that send bursts were listening for. Where they differ, the first has its way."""
+        channels: dict[object, Channel] = {}
+        for feed in self._bursts:
+            for channel in feed.header.channels if feed.header else ():
+                channels.setdefault(tuning_of(channel), channel)
+        return list(channels.values())
+
+    def receive(self, channels: Channel | Iterable[Channel], pipeline: Pipeline | str | os.PathLike[str]) -> "Fused":
+        stages = pipeline if isinstance(pipeline, Pipeline) else load_pipeline(pipeline)
+        wanted = distinct_channels(channels)
+        for feed in self._bursts:
+            feed.check_channels(wanted)
+        for source in (feed.source for feed in self._feeds if isinstance(feed, SampleFeed)):
+            if isinstance(source, Recording) and source.center_hz is None:
+                is_plain = len({channel.freq_hz for channel in wanted}) == 1
+                require(is_plain, f"{source.storage.name} does not state its centre: give --center-freq")
+                source.center_hz = wanted[0].freq_hz
+        joined = []
+        for channel in wanted:
+            if detections := [each for feed in self._feeds for each in feed.connect(stages, channel)]:
+                joined.append(stages.join(detections, channel))
+        return Fused(self, *joined)
+
+    def run(self, carry_on: Callable[[], bool] = lambda: True) -> None:
+        """`carry_on` is asked between steps, and while waiting. An input's fault is raised once the rest are done."""
+
+        def feed() -> None:
+            with closing(self._steps()) as steps:
+                for _ in steps:
+                    if not carry_on():
+                        return
+
+        graph.run([root for each in self._feeds for root in each.roots], feed)
+        if self._faults:
+            raise SfstreamError("; ".join(map(str, self._faults)))
+
+    def _steps(self) -> Generator[None, None, None]:
+        """Always the earliest of what all have to offer, so none runs ahead of one that is still to be heard."""
+        active = list(self._feeds)
+        try:
+            while active:
+                times = {feed: self._next_s(feed, len(active) > 1) for feed in active}
+                due = {feed: time_s for feed, time_s in times.items() if time_s is not None}
+                if ended := [feed for feed in due if due[feed] == math.inf]:
+                    for feed in ended:
+                        active.remove(feed)
+                        feed.leave()
+                elif [feed for feed in active if feed not in due and self._is_awaited(feed)] or not due:
+                    self._wait()
+                else:
+                    feed = min(due, key=due.__getitem__)
+                    self._step(feed, due[feed])
+                yield
+        finally:
+            for feed in self._feeds:
+                feed.close()
+
+    def _next_s(self, feed: Feed, has_company: bool) -> float | None:
+        try:
+            return feed.next_s()
+        except SfstreamError as error:
+            self._faults.append(error)
+            if has_company:
+                warn(f"{error}; carrying on without it")
+            return math.inf
+
+    def _is_awaited(self, feed: Feed) -> bool:
+        if feed not in self._silent and time.monotonic() - feed.heard_at > self._timeout_s:
+            warn(f"{feed.name} has been silent for {self._timeout_s:g} s; carrying on without it until it is back")
+            self._silent.add(feed)
+            feed.leave()
+        return feed not in self._silent
+
+    def _step(self, feed: Feed, time_s: float) -> None:
+        self._silent.discard(feed)
+        try:
+            feed.step()
+        except SfstreamError as error:
+            raise SfstreamError(f"{feed.name}: {error}") from error
+        self._first_s = time_s if self._first_s is None else self._first_s
+        self.signal_s = max(self.signal_s, time_s + feed.step_s - self._first_s)
+
+
+class Fused(merge):
+    """The packets of several gateways."""
+
+    def __init__(self, host: Host, *channels: Stream) -> None:
+        super().__init__(*channels)
+        self._host, self.start_time = host, host.start_time
+
+    def run(self) -> None:
+        """Feed every gateway to its end, in this thread."""
+        self._host.run()
+
+
+def fuse_gateways(
+    gateways: Iterable[graph.Source | str | os.PathLike[str]],
+    channels: Channel | Iterable[Channel],
+    pipeline: Pipeline | str | os.PathLike[str] = "default",
+    *,
+    timeout_s: float = TIMEOUT_S,
+) -> Fused:
+    """The packets that several gateways hear together. Each is a source, or the path of a recording or of bursts.
+
+    A pipe of bursts that is silent for `timeout_s` is no longer waited for::
+
+        packets = fuse_gateways(["roof.zarr", open_recording("mast.cs16", rate_hz=1e6), "shed.bursts"], Channel())
+        packets.sink(print)
+        packets.run()
+    """
+    require(not isinstance(gateways, str | os.PathLike), "fuse_gateways takes a list of gateways, not one path")
+    given = list(gateways)
+    sources = [each for each in given if isinstance(each, graph.Source)]
+    require(len(set(sources)) == len(sources), "a source is given twice; the same noise twice would pass for a signal")
+    opened = iter(open_inputs([Path(each) for each in given if not isinstance(each, graph.Source)]))
+    inputs = [each if isinstance(each, graph.Source) else next(opened) for each in given]
+    return Host(inputs, timeout_s).receive(channels, pipeline)
