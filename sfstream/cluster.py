@@ -1,5 +1,6 @@
 """A Dask client, of local processes or of somebody's cluster. Dask is optional, so it is imported late."""
 
+import asyncio
 import logging
 import signal
 import tempfile
@@ -67,6 +68,14 @@ def _local_cluster(processes: int, closing: ExitStack) -> Any:
         return closing.enter_context(cluster)
 
 
+async def _knock(address: str) -> None:
+    """A Client that fails to connect hangs and complains as it is collected, so try without one first."""
+    from distributed import Security
+    from distributed.comm import connect
+
+    await (await connect(address, CONNECT_S, **Security().get_connection_args("client"))).close()
+
+
 @contextmanager
 def dask_client(processes: int, scheduler: str | None = None) -> Iterator[Any]:
     """Connected to `scheduler`, or else to that many new processes on loopback, which end with the block."""
@@ -75,6 +84,8 @@ def dask_client(processes: int, scheduler: str | None = None) -> Iterator[Any]:
     with ExitStack() as closing:
         target = scheduler or _local_cluster(processes, closing)
         try:
+            if scheduler:
+                asyncio.run(_knock(scheduler))
             client = closing.enter_context(Client(target, timeout=CONNECT_S, set_as_default=False))
         except (OSError, ValueError, RuntimeError) as error:
             raise SfstreamError(f"cannot reach a Dask scheduler at {target}: {error}") from error

@@ -43,7 +43,7 @@ def describe(
 
 
 def _naming(name: str, error: SfstreamError) -> SfstreamError:
-    return SfstreamError(str(error) if Path(name).stem in str(error) else f"{name}: {error}")
+    return SfstreamError(str(error) if Path(name).name in str(error) else f"{name}: {error}")
 
 
 class _Report:

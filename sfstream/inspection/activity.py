@@ -8,7 +8,7 @@ from scipy import ndimage
 from sfstream.inspection.timeline import Waterfall
 
 LEAST_FRAMES = 48  # averaged, so that noise alone stays under LOUD
-LOUD = 2.5  # times the floor
+LOUD = 1.8  # times the floor
 SKIRT = 0.2  # of the band's median level: where a loud signal is taken to end
 LEAST_BINS = 3
 SHORTEST_GAP_BINS = 3

@@ -12,20 +12,21 @@ from sfstream.sources.recording import Recording
 from sfstream.sources.summary import summarise
 from sfstream.units import format_hz
 
-CLEAR_NATS = 25.0  # noise makes such a preamble less than once in a thousand years, by the detector's model
+CLEAR_NATS = 25.0  # far beyond the few nats that noise reaches
 CLIPPING_MATTERS_ABOVE = 1e-3
 FEWEST_STEPS = 0.7  # rms, of an integer sample: below this, rounding adds noise that matters
 
 
 def _flag_hz(hz: float) -> str:
-    return format_hz(float(f"{hz:.7g}")).replace(" ", "").removesuffix("Hz")
+    return format_hz(hz).replace(" ", "").removesuffix("Hz")
 
 
 def _flags(found: Channel, given: Sequence[Channel], packet: Packet | None = None) -> list[str]:
     """What must change on the command line for this channel, and this packet, to be heard."""
     usual, flags = given[0], []
-    if all(channel.freq_hz != found.freq_hz for channel in given):
-        flags.append(f"--freq {_flag_hz(round(found.freq_hz + (packet.cfo_hz if packet else 0), -3))}")
+    carrier_hz = found.freq_hz + (packet.cfo_hz if packet else 0)
+    if all(c.freq_hz != found.freq_hz and abs(c.freq_hz - carrier_hz) > found.bandwidth_hz / 10 for c in given):
+        flags.append(f"--freq {_flag_hz(round(carrier_hz, -3))}")
     if found.bandwidth_hz != usual.bandwidth_hz:
         flags.append(f"--bw {found.bandwidth_hz / 1e3:.4g}k")
     if all(channel.sf != found.sf for channel in given):
