@@ -21,6 +21,7 @@ SEGMENT_ROWS = 4  # rows are first summed straight down in segments of this many
 SLOTS = 16
 MAX_WALK_CHIPS = 20  # bounds the slopes that a window tries
 MOST_LEADS = 64  # per window and step
+SIDE_LOBE_CHIPS, SIDE_LOBE_NATS = 12, 4.0  # a peak this near one this much higher is its side lobe
 TILE = 128  # columns at a time: a window's segments then fit in the fastest cache
 
 LEAD = np.dtype([(field, float) for field in ("row", "chirps", "column", "slope", "margin")])
@@ -100,12 +101,20 @@ def _positive(margin: np.ndarray) -> Iterator[int]:
 
 
 @helper
+def _side_lobe(margin: np.ndarray, column: int) -> bool:
+    loudest = np.float32(0)
+    for other in range(column - 2 * SIDE_LOBE_CHIPS, column + 2 * SIDE_LOBE_CHIPS + 1):
+        loudest = max(loudest, margin[other % len(margin)])
+    return bool(loudest > margin[column] + SIDE_LOBE_NATS)
+
+
+@helper
 def _note_peaks(margin: np.ndarray, best: np.ndarray, row: int, chirps: int, leads: np.ndarray) -> int:
     """Fill `leads` with the highest local maxima."""
     found, width = 0, len(margin)
     for column in _positive(margin):
         nats = margin[column]
-        if nats > margin[column - 1] and nats >= margin[(column + 1) % width]:
+        if nats > margin[column - 1] and nats >= margin[(column + 1) % width] and not _side_lobe(margin, column):
             at = found
             if found == MOST_LEADS:
                 at = 0

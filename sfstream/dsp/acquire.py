@@ -9,12 +9,13 @@ import numpy as np
 
 from sfstream.dsp.capture import Capture
 from sfstream.dsp.confirm import Preamble
-from sfstream.dsp.fit import MISS_NATS, Fit, Fitter, best_fit, likelihood
+from sfstream.dsp.fit import LOUD_POWER, MISS_NATS, Fit, Fitter, best_fit, likelihood
 from sfstream.dsp.statistics import log_sum
 from sfstream.dsp.track import FIRST_DRIFT_TERM, Chirps, Model, Track
 from sfstream.records import Channel
 
-DRIFT_SCALE_HZ_S = (10.0, 100.0)  # the drift prior scales with the drift that was found, within these
+DRIFT_SCALE_HZ_S = (10.0, 100.0)
+LONG_CHIRP_DRIFT_SCALES = (0.04, 0.4)  # bins per chirp: with more, even one chirp would smear
 LOUDEST = 25.0  # stronger chirps are treated as this strong, which leaves room for what the model omits
 FEWEST_CHIRPS = 4
 LOWEST_CARRIER_HZ = 1e6  # below this, the frequency is taken as unknown
@@ -35,11 +36,16 @@ def margin_chirps(preamble: Preamble) -> int:
     return min(32, 8 + preamble.chirps // 4)
 
 
+def _drift_scales(channel: Channel) -> np.ndarray:
+    """The drift prior scales with the drift that was found, within these, in cycles per chirp squared."""
+    return np.minimum(np.array(DRIFT_SCALE_HZ_S) * channel.chirp_s**2, LONG_CHIRP_DRIFT_SCALES)
+
+
 def _first_track(preamble: Preamble, channel: Channel, origin_chip: int) -> Track:
     """The track nearest to what the detector saw, with a carrier offset of under half a bin."""
     first, lag = divmod(preamble.start_chip - origin_chip + 2**channel.sf / 2, 2**channel.sf)
-    drift_hz_s = math.hypot(preamble.drift, 4 * preamble.drift_step) / channel.chirp_s**2
-    drift_scale = min(DRIFT_SCALE_HZ_S[1], math.hypot(drift_hz_s, DRIFT_SCALE_HZ_S[0]))
+    least, most = _drift_scales(channel)
+    drift_scale = min(most, math.hypot(preamble.drift, 4 * preamble.drift_step, least))
     chips_per_cycle = channel.bandwidth_hz / channel.freq_hz if channel.freq_hz >= LOWEST_CARRIER_HZ else 0.0
     model = Model(
         channel.sf, origin_chip, channel.chirp_s, chips_per_cycle * (-1) ** channel.inverted, drift_scale, first
@@ -122,12 +128,15 @@ def acquire(capture: Capture, preamble: Preamble, channel: Channel, spans: Seque
     noise_gain = float(np.median(np.mean(np.abs(capture.spectra(track, probe.take(loudest))) ** 2, axis=1)))
     if not noise_gain > 0:
         return None
-    run = _loudest_run(gains / math.sqrt(noise_gain))
-    power = float(np.mean(np.abs(gains[run]) ** 2)) / noise_gain
+    gains /= math.sqrt(noise_gain)
+    # A few chirps of a louder neighbour must not outweigh the window.
+    gains /= np.maximum(1, np.abs(gains) / max(4, 1.5 * np.sort(np.abs(gains[window]))[-max(2, len(window) // 4)]))
+    run = _loudest_run(gains)
+    power = float(np.mean(np.abs(gains[run]) ** 2))
     capture.calibrate(noise_gain * max(1, power / LOUDEST))
-    fits = [] if power > 4 * LOUDEST else [_fit(capture, track, window, spans)]
-    if not fits or len(set(run) ^ set(window)) > len(window) / 5:
-        again = _retuned(as_detected(preamble, track, run), gains[run], DRIFT_SCALE_HZ_S[1] * channel.chirp_s**2)
+    fits = [] if power > 2 * LOUDEST else [_fit(capture, track, window, spans)]
+    if not fits or len(set(run) ^ set(window)) > len(window) / 5 * (power < LOUD_POWER):
+        again = _retuned(as_detected(preamble, track, run), gains[run], _drift_scales(channel)[1])
         fits.append(_fit(capture, _first_track(again, channel, origin_chip), run, spans))
     fit = best_fit(fits)
     for _ in range(2):

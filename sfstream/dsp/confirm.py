@@ -1,6 +1,7 @@
 """The detector's second stage: a search over carrier frequency and drift along each lead."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 from functools import cache
 
@@ -16,7 +17,7 @@ SHORT_SPAN_LOOKS = 8  # measured: the sum of many short pieces peaks more often 
 TYPICAL_DRIFT = 0.15  # of the largest; bigger drifts must be more convincing
 MOST_DRIFTS = 128  # on each side of zero
 SECOND_LOOK_NATS = 5.0  # leads this close to passing are searched again, more finely
-SECOND_LOOKS = 4
+SECOND_LOOKS = 4  # per window and step
 NUDGES = np.array([(a, b) for a in (0, -0.7, 0.7) for b in (0, -0.7, 0.7)])  # of a lead's two ends, in columns
 
 
@@ -104,24 +105,33 @@ class Confirmer:
         pulses = self._pulses(leads["row"], ends, chirps)
         power = pulses.real**2 + pulses.imag**2
         # A repeated payload chirp fills one row in five or fewer; a preamble is no more uneven than noise.
-        even = (power**2).mean(axis=1) < (2 + 6 / math.sqrt(chirps)) * power.mean(axis=1) ** 2
+        even = (power**2).sum(axis=1) * chirps < (2 + 6 / math.sqrt(chirps)) * power.sum(axis=1) ** 2
+        if not even.any():
+            return []
+        leads, ends, pulses, power = leads[even], ends[even], pulses[even], power[even]
         spans = {min(span, chirps, self._max_span) for span in (SHORT_SPAN, FIRST_SPAN)}
         looks = np.array([self._look(pulses, window, span) for span in sorted(spans)])
         looks = looks[looks[:, :, 0].argmax(axis=0), np.arange(len(leads))]
+        hopeful = np.flatnonzero(looks[:, 0] >= least_nats - SECOND_LOOK_NATS * (chirps > FIRST_SPAN))
         found: list[Preamble] = []
-        for lead in np.argsort(-looks[:, 0] + 1e9 * ~even)[:SECOND_LOOKS]:
-            if not even[lead] or looks[lead, 0] < least_nats - SECOND_LOOK_NATS * (chirps > FIRST_SPAN):
-                break
+        taken: Counter[float] = Counter()
+        for lead in hopeful[np.argsort(-looks[hopeful, 0])]:
+            taken[leads["row"][lead]] += 1
+            if taken[leads["row"][lead]] > SECOND_LOOKS:
+                continue
             look, (first, last), row = looks[lead], ends[lead], leads["row"][lead]
             if looks[lead, 0] < least_nats + SECOND_LOOK_NATS and min(chirps, self._max_span) > FIRST_SPAN:
                 nudged = self._pulses(np.full(len(NUDGES), row), ends[lead] + NUDGES, chirps)
                 span = min(LONG_SPAN, chirps // 2 if chirps > LONG_SPAN // 2 else chirps, self._max_span)
                 closer = self._look(nudged, window, span, around=look[2])
-                if (nudge := closer[:, 0].argmax()) >= 0 and closer[nudge, 0] > look[0]:
+                nudge = closer[:, 0].argmax()
+                if closer[nudge, 0] > look[0]:
                     look, (first, last) = closer[nudge], ends[lead] + NUDGES[nudge]
             if look[0] >= least_nats:
                 slope, mean_power = (last - first) / (2 * chirps - 2), float(power[lead].mean()) - 1
-                found.append(Preamble((row * width + first) / 2, chirps, slope, *look[1:], mean_power, look[0]))
+                found.append(
+                    Preamble((row * width + first) / 2, chirps, slope, look[1], look[2], look[3], mean_power, look[0])
+                )
         return found
 
     def _pulses(self, first_rows: np.ndarray, ends: np.ndarray, chirps: int) -> np.ndarray:

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sfstream.dsp import list_decoder
-from sfstream.phy.blocks import DATA_COLUMNS, column_masks, word_to_value
+from sfstream.phy.blocks import DATA_COLUMNS, add_parity, column_masks, decode_block, word_to_value
 from sfstream.protocols.frame import Block
 
 LIST_SIZE = 16
+CLEAR_DOUBT = 1e-6
+DISTANCES = {1: 1, 5: 2, 6: 2, 7: 3, 8: 4}  # the fewest columns in which two codewords differ
 # Column masks in the list decoder's order. The first pair is pilot and header; at 4/6 the erased columns pair up.
 _CUBE = (0b0001, 0b0010, 0b0100, 0b0111, 0b1000, 0b1011, 0b1101, 0b1110)
 _CUBE_4_6 = (0b0001, 0b0111, 0b0010, 0b0100, 0b1000, 0b1110, 0b1011, 0b1101)
@@ -67,8 +69,33 @@ def _search(likelihoods: np.ndarray, size: int) -> tuple[np.ndarray, float]:
     return words[:, places], left_out
 
 
+def _clear(soft: np.ndarray, block: Block) -> Decoded | None:
+    """Each column's best value, if together they are a codeword that no other can rival."""
+    sf, distance = soft.shape[1].bit_length() - 1, DISTANCES[block.columns]
+    best, total, margin = list_decoder.peaks(np.ascontiguousarray(soft, np.float32), 2 ** (sf - block.rows))
+    # A codeword that differs in one more column costs another margin, and there are 2^rows times as many of those.
+    spare = 2**block.rows * math.exp(-margin)
+    rivals = (
+        math.comb(block.columns, distance) * spare * math.exp(-margin * (distance - 1)) * (1 + spare) ** block.columns
+    )
+    if rivals > CLEAR_DOUBT:
+        return None
+    values = best.tolist()
+    if block.columns > 1 and add_parity(values, block.columns, block.rows, sf) != values:
+        return None
+    if any(value & mask != bits for value, (mask, bits) in zip(values, block.fixed, strict=False)):
+        return None
+    if block.known_rows and tuple(decode_block(values, block.rows, sf)[: len(block.known_rows)]) != block.known_rows:
+        return None
+    return Decoded(best[None], np.array([1 - rivals]), rivals, total)
+
+
 def list_decode(soft: np.ndarray, block: Block, size: int = LIST_SIZE) -> Decoded:
     """Near maximum likelihood."""
+    free_bits = min(block.columns, DATA_COLUMNS) * (block.rows - len(block.known_rows))
+    free_bits -= sum(mask.bit_count() for mask, _ in block.fixed)
+    if clear := _clear(soft, block):
+        return clear._replace(evidence=clear.evidence - free_bits * math.log(2))
     values, scores = _by_word(soft, block)
     peaks, columns = scores.max(axis=1, keepdims=True), np.arange(block.columns)
     likelihoods = np.exp(np.maximum(scores - peaks, -80)) * (scores > -np.inf)
@@ -77,8 +104,6 @@ def list_decode(soft: np.ndarray, block: Block, size: int = LIST_SIZE) -> Decode
     if not masses.any():  # even the best codeword is lost in the transforms' rounding
         return Decoded(values[None, :, 0], np.zeros(1), 1.0, -math.inf)
     order, total = np.argsort(-masses, kind="stable"), masses.sum() + left_out
-    free_bits = min(block.columns, DATA_COLUMNS) * (block.rows - len(block.known_rows))
-    free_bits -= sum(mask.bit_count() for mask, _ in block.fixed)
     evidence = math.log(total) + peaks.sum() - free_bits * math.log(2)
     return Decoded(values[columns, words[order]], masses[order] / total, left_out / total, evidence)
 

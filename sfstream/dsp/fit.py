@@ -18,7 +18,7 @@ from sfstream.dsp.track import CFO, FIRST_DRIFT_TERM, FLAT_SD, PHASE, SFO, SKEW_
 LOCKED = math.inf
 SPANS = (2.0, 8.0, 32.0, LOCKED)
 LOCK_BONUS_NATS = 3.0  # most transmitters are stable, and a lock is worth keeping
-LEAST_POWER, FAINT_POWER = 0.05, 0.7
+LEAST_POWER, FAINT_POWER, LOUD_POWER = 0.05, 0.7, 15.0
 PHASE_JITTER = 0.04  # radians squared that no smooth track explains
 MISS_NATS = -7.0  # no single chirp, however clear, counts for more than this against a hypothesis
 SCENARIO_RADIANS, MOST_SCENARIOS = 1.0, 21
@@ -181,16 +181,18 @@ class Fitter:
             shared = smoother * covariance
             strength = shared.sum(axis=1)
             phase_information = phase.T @ (strength[:, None] * phase - shared @ phase)
+        else:
+            strength, phase_information = np.ones(len(times)), phase.T @ phase
+        tilt_information = self._tilts.T @ (np.concatenate([strength, strength])[:, None] * self._tilts) / 12
+        measured = 2 * TURN**2 * (phase_information + tilt_information)
         for steps_left in range(MOST_STEPS, -1, -1):
             gains = responses[0]
             if span == LOCKED:
                 power = max(gains.real.mean(), math.sqrt(LEAST_POWER)) ** 2
-                expected, strength = np.full(len(times), math.sqrt(power)), np.full(len(times), power)
-                phase_information = power * phase.T @ phase
+                expected = math.sqrt(power)
             else:
                 expected = smoother @ gains.real + 1j * (smoother @ gains.imag)
-            tilt_information = self._tilts.T @ (np.tile(strength, 2)[:, None] * self._tilts) / 12
-            information = 2 * TURN**2 * (phase_information + tilt_information) + np.diag(precision)
+            information = measured * (power if span == LOCKED else 1) + np.diag(precision)
             slopes = 2 * (np.conj(expected) * responses * np.array([[-1j * TURN], [1], [1]])).real
             gradient = np.einsum("kn,knp->p", slopes, self._basis) - centred * precision * track.parameters
             root = np.linalg.cholesky(information * (1 + 1e-12 * np.eye(len(precision))))
@@ -221,6 +223,10 @@ class Fitter:
 
     def anneal(self, spans: Sequence[float]) -> Fit:
         """Lengthen the span step by step, each from the last one's track, and keep what the data supports."""
+        if spans[-1] == LOCKED and np.abs(self._sums.sum(axis=1)).mean() ** 2 > LOUD_POWER:
+            fit = self.fit(LOCKED)  # loud chirps show at a glance whether a lock holds
+            if np.abs(fit.gains - math.sqrt(fit.power)).max() ** 2 < fit.power / 4:
+                return fit
         fits: list[Fit] = []
         for span in spans:
             if not fits or span == LOCKED or span <= len(self._chirps.times) / 2:

@@ -139,6 +139,8 @@ class Identifier:
             for frame, prior in frames.items():
                 later = self._block_evidence(sighting, frame.blocks[1:3])
                 yield Guess(sighting, frame, evidence + math.log(share * prior) + later)
+                if later > 2 * DECISIVE_NATS:
+                    break
 
     def _worth_exploring(self) -> list[Guess]:
         """The likeliest frames, with their priors. Starts whole blocks apart look alike, so one stands for all."""

@@ -25,8 +25,10 @@ _lanes = _LanesType("Lanes")
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _shuffle(builder: Any, vector: Any, order: Sequence[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), FLOATS), list(order)))
+def _shuffle(builder: Any, vector: Any, order: Sequence[int], second: Any = None) -> Any:
+    return builder.shuffle_vector(
+        vector, second or vector, ir.Constant(ir.VectorType(ir.IntType(32), FLOATS), list(order))
+    )
 
 
 def _swap(builder: Any, vector: Any, floats: int) -> Any:
@@ -103,6 +105,7 @@ def _product(builder: Any, a: Any, b: Any, sign: float) -> Any:
 times = _binary(lambda builder, a, b: _product(builder, a, b, 1.0))  # complex
 times_conjugate = _binary(lambda builder, a, b: _product(builder, a, b, -1.0))  # a * conj(b)
 times_j = _unary(lambda builder, a: _signed(builder, _swap(builder, a, 1), -1.0, 1.0))
+evens = _binary(lambda builder, a, b: _shuffle(builder, a, [2 * i - i % 2 for i in range(FLOATS)], b))  # of both
 swap_4 = _unary(lambda builder, a: _swap(builder, a, 8))  # each lane with the one four away
 swap_2 = _unary(lambda builder, a: _swap(builder, a, 4))
 swap_1 = _unary(lambda builder, a: _swap(builder, a, 2))

@@ -155,3 +155,18 @@ def parity_check(p: np.ndarray, size: int) -> tuple[np.ndarray, float]:
             heavier[path] = weights[parent] * p[column, word]
         words, weights = longer, heavier
     return words, left_out
+
+
+@kernel("Tuple((int64[::1], float64, float64))(float32[:, ::1], int64)")
+def peaks(soft: np.ndarray, stride: int) -> tuple[np.ndarray, float, float]:
+    """Among every `stride`th value: each column's best, their summed score, and the least lead over a runner-up."""
+    best, total, margin = np.zeros(len(soft), np.int64), 0.0, np.inf
+    for column in range(len(soft)):
+        first = second = -np.inf
+        for value in range(0, soft.shape[1], stride):
+            if soft[column, value] > second:
+                second = soft[column, value]
+                if second > first:
+                    first, second, best[column] = second, first, value
+        total, margin = total + first, min(margin, first - second)
+    return best, total, margin

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sfstream.dsp.reception import Reception
+from sfstream.dsp.track import Chirps
 from sfstream.records import Channel
 
-NOISE_BINS = 2**14  # enough for 0.05 dB
+NOISE_BINS = 2**12  # with a few chirps more, enough for 0.1 dB
 
 
 class Measurement(NamedTuple):
@@ -22,11 +23,20 @@ class Measurement(NamedTuple):
     coherent_span: int
 
 
+def _noise(reception: Reception) -> float:
+    """From the differences between the preamble's chirps, in which even a loud chirp's own side lobes cancel."""
+    times = reception.fit.chirps.times
+    inner = times[times < reception.sync_time][1:-1][-(NOISE_BINS // 2**reception.capture.sf + 2) :]
+    spectra = reception.capture.spectra(reception.fit.track, Chirps.at(inner if len(inner) > 1 else times[:2]))
+    earlier, later = spectra[:-1], spectra[1:]
+    weights = np.maximum(np.abs(earlier[:, :1]) ** 2 + np.abs(later[:, :1]) ** 2, 1e-30)
+    differences = np.abs(earlier * later[:, :1] - later * earlier[:, :1]) ** 2 / weights
+    return float(np.median(differences)) / math.log(2)
+
+
 def measure(reception: Reception, channel: Channel, chirp_count: int) -> Measurement:
     fit, size = reception.fit, 2**channel.sf
-    sample = fit.chirps.take(np.unique(np.linspace(0, len(fit.gains) - 1, NOISE_BINS // size + 4).astype(int)))
-    # The median of a spectrum ignores the chirp in it.
-    noise = np.median(np.abs(reception.capture.spectra(fit.track, sample)) ** 2, axis=1).mean() / math.log(2)
+    noise = _noise(reception)
     signal = np.mean(np.abs(fit.gains) ** 2) - noise
     if fit.locked and signal < 4 * noise:
         signal = fit.power

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sfstream.dsp.accumulate import SIDE_LOBE_CHIPS
+from sfstream.dsp.acquire import margin_chirps
 from sfstream.dsp.buffer import SampleBuffer
 from sfstream.dsp.capture import Capture
 from sfstream.dsp.confirm import Preamble
@@ -15,7 +17,6 @@ from sfstream.dsp.synchronise import Lock, Synchroniser
 from sfstream.records import Channel
 
 HISTORY_CHIRPS = 176  # the longest window and its margin
-SAME_RUN_CHIPS = 12  # a loud pulse's side lobes reach this far
 RIVAL_POWER = 0.6  # inside a packet, a run this strong next to its preamble is another packet
 LONG_WINDOW_NATS = 3.0  # per doubling: of two views of a weak run, the longer one sees more of it
 MOST_PURSUITS = 16
@@ -30,6 +31,13 @@ def completed(lock: Lock, channel: Channel, buffer: SampleBuffer) -> Lock:
     """With all of its packet's samples."""
     old = lock.reception.capture
     capture = Capture(buffer.read(old.start, last_sample(lock, channel)), old.start, channel.sf, old.noise_gain)
+    return lock._replace(reception=replace(lock.reception, capture=capture))
+
+
+def _without_samples(lock: Lock) -> Lock:
+    """To wait for the packet's end without holding its beginning twice."""
+    old = lock.reception.capture
+    capture = Capture(old.samples[:0].copy(), old.start, old.sf, old.noise_gain)
     return lock._replace(reception=replace(lock.reception, capture=capture))
 
 
@@ -72,7 +80,9 @@ class Pursuer:
 
     def push(self, samples: np.ndarray, start: int, preambles: Sequence[Preamble]) -> Iterator[Lock]:
         self.buffer.append(start, samples)
-        for preamble in sorted(preambles, key=lambda preamble: -_merit(preamble)):
+        for preamble in sorted(preambles, key=self._stop_chip):
+            # In order of time, so that the size of a batch makes no difference.
+            yield from self.advance(min(self.buffer.stop, 2 * self._stop_chip(preamble)))
             self._consider(preamble)
         yield from self.advance(self.buffer.stop)
         oldest_chip = start // 2 - HISTORY_CHIRPS * self._size
@@ -111,17 +121,18 @@ class Pursuer:
     def _stop_chip(self, preamble: Preamble) -> float:
         return preamble.start_chip + preamble.chirps * self._size
 
-    def _same_run(self, a: Preamble, b: Preamble) -> bool:
+    def _same_run(self, a: Preamble, b: Preamble, gap_chirps: int = 4) -> bool:
         size = self._size
         low, high = max(a.start_chip, b.start_chip), min(self._stop_chip(a), self._stop_chip(b))
         first, second = (p.start_chip + p.slope * ((low + high) / 2 - p.start_chip) / size for p in (a, b))
-        return low < high + 4 * size and abs((first - second + size / 2) % size - size / 2) < SAME_RUN_CHIPS
+        return low < high + gap_chirps * size and abs((first - second + size / 2) % size - size / 2) < SIDE_LOBE_CHIPS
 
     def _explains(self, packet: _Pursuit, preamble: Preamble) -> bool:
         """Whether a detection is only this packet's own preamble, or its repeated payload."""
         if preamble.start_chip < packet.start_chip - 4 * self._size and self._same_run(packet.preamble, preamble):
             return True
-        inside = packet.preamble.start_chip < self._stop_chip(preamble) < packet.end_chip + 2 * self._size
+        overlap = min(packet.end_chip, self._stop_chip(preamble)) - max(packet.preamble.start_chip, preamble.start_chip)
+        inside = overlap > max(2, preamble.chirps / 16) * self._size
         return inside and preamble.power < RIVAL_POWER * packet.preamble.power
 
     def _unsettled(self) -> list[_Pursuit]:
@@ -130,7 +141,11 @@ class Pursuer:
     def _consider(self, preamble: Preamble) -> None:
         if any(self._explains(pursuit, preamble) for pursuit in self._pursuits):
             return
-        twins = [pursuit for pursuit in self._unsettled() if self._same_run(pursuit.preamble, preamble)]
+        twins = [
+            pursuit
+            for pursuit in self._unsettled()
+            if self._same_run(pursuit.preamble, preamble, margin_chirps(pursuit.preamble) + 6)
+        ]
         for twin in twins:
             if _merit(twin.preamble) >= _merit(preamble):
                 later = self._stop_chip(preamble) - self._stop_chip(twin.preamble) > 7 * self._size
@@ -149,6 +164,7 @@ class Pursuer:
 
     def _settle(self, pursuit: _Pursuit, lock: Lock | None) -> Iterator[Lock]:
         pursuit.done = True
+        pursuit.synchroniser.release()
         if lock is None or lock.frame is None:
             if pursuit.backup:
                 self._pursue(pursuit.backup)
@@ -156,8 +172,8 @@ class Pursuer:
                 yield lock
             return
         start_chip = lock.reception.chip(0)
-        if all(abs(start_chip - other.start_chip) > SAME_RUN_CHIPS for other in self._pursuits):
-            pursuit.lock, pursuit.start_chip, pursuit.end_chip = lock, start_chip, end_chip(lock)
+        if all(abs(start_chip - other.start_chip) > SIDE_LOBE_CHIPS for other in self._pursuits):
+            pursuit.lock, pursuit.start_chip, pursuit.end_chip = _without_samples(lock), start_chip, end_chip(lock)
             pursuit.done, pursuit.waits_for = False, last_sample(lock, self.channel)
             for other in self._unsettled():
                 other.done |= self._explains(pursuit, other.preamble)

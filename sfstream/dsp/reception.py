@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sfstream.dsp.capture import Capture
-from sfstream.dsp.fit import LOCK_BONUS_NATS, LOCKED, Fit, Fitter, best_fit, likelihood
+from sfstream.dsp.fit import LOCK_BONUS_NATS, LOCKED, LOUD_POWER, Fit, Fitter, best_fit, likelihood
 from sfstream.dsp.particles import WIDEST, Cloud, explore
 from sfstream.dsp.soft import soft_values
 from sfstream.dsp.statistics import log_sum
@@ -76,9 +76,10 @@ class Reception:
         return replace(self, fit=fit, slips=np.roll(self.slips, -chips))
 
     def refitted(self, fit: Fit | None = None) -> "Reception":
-        slips = signed(np.arange(len(self.slips)), len(self.slips))
+        likely = np.flatnonzero(self.slips > -20)
         # Far slips are too unlikely to matter here, but would swamp a plain variance.
-        return replace(self, fit=(fit or self.fit).tied(float(np.exp(self.slips) @ np.minimum(slips**2, 400))))
+        variance = np.exp(self.slips[likely]) @ np.minimum(signed(likely, len(self.slips)) ** 2, 400)
+        return replace(self, fit=(fit or self.fit).tied(float(variance)))
 
     def centred(self) -> "Reception":
         """On its likeliest slip."""
@@ -97,7 +98,7 @@ class Reception:
         """Moved near enough to these chirps' track for Gauss-Newton steps to take over."""
         if not (cloud or self.unsure(chirps.times).any() or (self.fit.locked and self.alignment < SURE)):
             return self
-        cloud = cloud or self.explore(chirps)
+        cloud = cloud or self.explore(chirps, PARTICLES // 8 if self.fit.power > LOUD_POWER else PARTICLES)
         moved = replace(self, fit=replace(self.fit, track=self.fit.track.moved(cloud.steps[0])))
         return moved.slipped(int(cloud.slips[0]))
 

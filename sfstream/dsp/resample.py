@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sfstream.dsp.compiled import kernel
-from sfstream.dsp.lanes import LANES, load, splat, store, times, total
+from sfstream.dsp.lanes import LANES, evens, load, splat, store, times, total
 
 # Flat to 0.75 bandwidths, which leaves a quarter for carrier offset, and 60 dB down where aliases would reach that.
 FILTER_CHIPS = 8
@@ -13,6 +13,7 @@ KAISER_BETA = 5.65
 MIN_TAPS = 32
 PHASES_PER_CHIP = 512
 MIXER_PERIOD = 1024
+PADDING = 4 * LANES  # kernels read and write whole vectors
 
 
 @kernel("void(complex64[::1], int64, float64, complex64[::1], complex64[::1])")
@@ -46,6 +47,23 @@ def _filter(samples: np.ndarray, start: int, bank: np.ndarray, step: float, firs
         out[n] = total(even + odd)
 
 
+@kernel("void(complex64[::1], float32[::1], complex64[::1])")
+def _halve(samples: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+    """`_filter` for a step of two, the usual one. Every other tap is zero but the middle, and the rest are symmetric."""
+    half = MIN_TAPS // 2
+    picked = np.empty(len(out) + half, np.complex64)
+    for i in range(0, len(picked), LANES):
+        store(picked, i, evens(load(samples, 2 * i), load(samples, 2 * i + LANES)))
+    for n in range(0, len(out), LANES):
+        middle = 2 * n + half - 1
+        result = evens(load(samples, middle), load(samples, middle + LANES)) * splat(taps[2 * half - 2] * (1 + 1j))
+        for k in range(half // 2):
+            result = result + (load(picked, n + k) + load(picked, n + half - 1 - k)) * splat(
+                complex(taps[4 * k], taps[4 * k])
+            )
+        store(out, n, result)
+
+
 def _polyphase_bank(samples_per_chip: float) -> np.ndarray:
     length = MIN_TAPS * math.ceil(FILTER_CHIPS * samples_per_chip / MIN_TAPS)
     phases = math.ceil(PHASES_PER_CHIP / samples_per_chip)
@@ -70,13 +88,18 @@ class Resampler:
 
     def push(self, samples: np.ndarray) -> np.ndarray:
         samples, held = np.require(samples, np.complex64, "CW"), len(self._held)
-        mixed = np.empty(held + len(samples) + LANES, np.complex64)  # the mixer writes whole vectors
+        mixed = np.empty(held + len(samples) + PADDING, np.complex64)
+        mixed[-PADDING:] = 0
         mixed[:held] = self._held
         _mix(samples, self.next_input, self._cycles_per_sample, self._ramp, mixed[held:])
         start = self.next_input - held
         self.next_input += len(samples)
-        out = np.empty(max(0, math.ceil((self.next_input - self.reach) / self._step) - self.next_output), np.complex64)
-        _filter(mixed, start, self._bank, self._step, self.next_output, out)
-        self.next_output += len(out)
-        self._held = mixed[max(0, math.floor(self.next_output * self._step) - self.reach - start) : -LANES].copy()
-        return out
+        count = max(0, math.ceil((self.next_input - self.reach) / self._step) - self.next_output)
+        out = np.empty(-(-count // LANES) * LANES, np.complex64)
+        if self._step == 2 and count:
+            _halve(mixed[2 * self.next_output - MIN_TAPS // 2 + 1 - start :], self._bank[0], out)
+        else:
+            _filter(mixed, start, self._bank, self._step, self.next_output, out[:count])
+        self.next_output += count
+        self._held = mixed[max(0, math.floor(self.next_output * self._step) - self.reach - start) : -PADDING].copy()
+        return out[:count]

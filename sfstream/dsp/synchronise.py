@@ -3,6 +3,7 @@
 import math
 from collections.abc import Generator, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ MASK_CHIRPS = 13  # sync word, down-chirps and first block
 ATTEMPTS = (2, 4, 8, 16, 32)  # blocks of eight heard at each; the last covers the longest superblock
 HOPEFUL_ENERGY = 8.0  # of one column, over the noise, before an early attempt is worth its time
 PURSUED_NATS = 3.0  # preamble and mask must be this unlikely in a second of noise to earn more work
-STILL_GOING_CHIRPS = 4
+STILL_GOING_CHIRPS = 4  # a run this near the edge of what was probed may go on beyond it
 
 
 class Lock(NamedTuple):
@@ -37,6 +38,11 @@ class Lock(NamedTuple):
     surprise: float  # -ln of how many such preambles noise makes in a second
 
 
+@cache
+def _empty_capture(sf: int) -> Capture:
+    return Capture(np.zeros(0, np.complex64), 0, sf)
+
+
 class Synchroniser:
     def __init__(
         self, preamble: Preamble, channel: Channel, repertoire: Repertoire, buffer: SampleBuffer, spans: Sequence[float]
@@ -44,17 +50,24 @@ class Synchroniser:
         self.preamble, self._channel, self._repertoire = preamble, channel, repertoire
         self._buffer, self._spans, self._size = buffer, spans, 2**channel.sf
         self.earliest_chip = preamble.start_chip  # of a preamble too long for one window
+        self._capture = self._no_samples = _empty_capture(channel.sf)
         self._receptions: dict[tuple[int, str], Reception] = {}
 
     @property
     def first_sample(self) -> int:
         return 2 * (math.floor(self.preamble.start_chip) - (margin_chirps(self.preamble) + 1) * self._size)
 
+    def release(self) -> None:
+        """Let go of the samples."""
+        self._capture = self._no_samples
+
     def _wait(self, stop_chip: float, noise_gain: float = 1.0) -> Generator[int, None, None]:
         stop = 2 * math.ceil(stop_chip + self._size / 2)
+        self.release()
         yield stop
-        samples = self._buffer.read(self.first_sample, stop)
-        self._capture = Capture(samples, self.first_sample, self._channel.sf, noise_gain)
+        self._capture = Capture(
+            self._buffer.read(self.first_sample, stop), self.first_sample, self._channel.sf, noise_gain
+        )
 
     def _acquire(self, least_surprise: float) -> Generator[int, None, Fit | None]:
         while True:
@@ -63,7 +76,7 @@ class Synchroniser:
             fit = acquire(self._capture, self.preamble, self._channel, self._spans)
             if fit is None or self._surprise(fit) < least_surprise:
                 return None
-            if run_of(fit).start > 0:
+            if run_of(fit).start > STILL_GOING_CHIRPS:
                 self.earliest_chip = fit.track.chip(run_of(fit).start)
             if run_of(fit).stop <= chirps + 2 * margin - STILL_GOING_CHIRPS:
                 return fit
@@ -90,9 +103,9 @@ class Synchroniser:
     def _receive(self, sighting: Sighting) -> list[Reception]:
         if (key := (sighting.sync_time, sighting.kind)) not in self._receptions:
             fit, before = sighting.fit, sighting.fit.chirps.times < sighting.sync_time
-            start = run_of(fit).start or round((self.earliest_chip - fit.track.chip(0)) / self._size)
+            start = min(run_of(fit).start, round((self.earliest_chip - fit.track.chip(0)) / self._size))
             fit = replace(fit, chirps=fit.chirps.take(before), gains=fit.gains[before])
-            reception = Reception(self._capture, fit, start, sighting.sync_time, sighting.mask, sighting.slips)
+            reception = Reception(self._no_samples, fit, start, sighting.sync_time, sighting.mask, sighting.slips)
             self._receptions[key] = reception.centred().refitted()
         return [replace(self._receptions[key], capture=self._capture)]
 
@@ -101,7 +114,8 @@ class Synchroniser:
         (reception,), mask = self._receive(sighting), sighting.mask.later(sighting.sync_time)
         if reception.alignment < SURE:
             mask = mask.take(mask.slopes > 0)  # a slip moves the down-chirps out of their bins
-        self._receptions[sighting.sync_time, sighting.kind] = reception.follow(mask, self._spans)
+        followed = reception.follow(mask, self._spans)
+        self._receptions[sighting.sync_time, sighting.kind] = replace(followed, capture=self._no_samples)
 
     def run(self, least_surprise: float = PURSUED_NATS) -> Generator[int, None, Lock | None]:
         """Ends as soon as the frame is known; its samples may still be arriving."""
@@ -128,6 +142,11 @@ class Synchroniser:
             self._surprise(fit),
         )
 
+    def _guess(self, sightings: list[Sighting], heard: int, earlier: list[Guess]) -> list[Guess]:
+        identifier = Identifier(self._repertoire, sightings, self._receive, heard)
+        guesses = earlier + identifier.guesses()
+        return guesses if winner(guesses)[1] >= DECISIVE_NATS else guesses + identifier.deep_guesses(self._spans)
+
     def _identify(self, sightings: list[Sighting], power: float) -> Generator[int, None, tuple[Guess | None, float]]:
         attempts = [blocks for blocks in ATTEMPTS if power * blocks >= HOPEFUL_ENERGY or blocks == ATTEMPTS[-1]]
         if all(sighting.kind in ("lora", "ostinato") for sighting in sightings):
@@ -137,10 +156,7 @@ class Synchroniser:
         for blocks in attempts:
             heard = FIRST_BLOCK_CHIRPS + 8 * blocks
             yield from self._wait(self._receive(sightings[0])[0].chip(heard + spread), self._capture.noise_gain)
-            identifier = Identifier(self._repertoire, sightings, self._receive, heard)
-            guesses = [guess for guess in guesses if guess.frame] + identifier.guesses()
-            if winner(guesses)[1] < DECISIVE_NATS:
-                guesses += identifier.deep_guesses(self._spans)
+            guesses = self._guess(sightings, heard, [guess for guess in guesses if guess.frame])
             if winner(guesses)[1] >= DECISIVE_NATS:
                 break
         return winner(guesses)

@@ -27,7 +27,7 @@ SETTLING_S = 8.0  # drift mostly dies away as the crystal warms
 WANDER_SHARE, WANDER_S = 0.4, 3.0  # the rest of it may go either way
 DRIFT_JITTER_HZ_S = 0.4  # from knot to knot; stands in for flicker noise
 SWITCH_ON_S, SWITCH_ON_SD_CYCLES = 0.03, 0.12
-KNOT_SPACING_S, MOST_KNOTS = 0.6, 20
+KNOT_SPACING_S, LEAST_KNOT_SPACING, MOST_KNOTS = 0.6, 12, 20
 LONGEST_RUN_CHIRPS = 150  # of preamble, before the payload
 
 
@@ -63,10 +63,10 @@ class Chirps(NamedTuple):
         return self.times % 1 - self.values / size
 
 
-@kernel("float64[:, :, ::1](float64[::1], float64, float64[::1], float64[:, ::1], float64, float64, float64)")
+@kernel("float64[:, :, ::1](float64[::1], float64[::1], float64[::1], float64[:, ::1], float64, float64, float64)")
 def _basis(
     times: np.ndarray,
-    spacing: float,
+    knots: np.ndarray,
     first_drift: np.ndarray,
     bends: np.ndarray,
     switch_rate: float,
@@ -79,8 +79,10 @@ def _basis(
         drift_phase, drift_frequency = phase[FIRST_DRIFT_TERM:], frequency[FIRST_DRIFT_TERM:]
         for term in range(len(first_drift)):
             drift_phase[term], drift_frequency[term] = first_drift[term] * time**2 / 2, first_drift[term] * time
-        for knot in range(min(len(bends), int(np.ceil(time / spacing)))):
-            past = time - knot * spacing
+        for knot in range(len(bends)):
+            past = time - knots[knot]
+            if past <= 0:
+                break
             for term in range(min(len(first_drift), knot + 2)):
                 drift_phase[term] += bends[knot, term] * past**3 / 6
                 drift_frequency[term] += bends[knot, term] * past**2 / 2
@@ -101,22 +103,24 @@ class Model:
     origin_chip: int  # where time 0 is, but for the delay
     chirp_s: float
     chips_per_cycle: float  # bandwidth over carrier
-    drift_scale_hz_s: float
+    drift_scale: float  # cycles per chirp squared
     switch_on: float
 
     def __post_init__(self) -> None:
         horizon = LONGEST_RUN_CHIRPS + longest_packet_chirps(self.sf)
-        spacing = max(KNOT_SPACING_S / self.chirp_s, horizon / MOST_KNOTS)
-        knots = spacing * np.arange(math.ceil(horizon / spacing) + 1)
+        spacing = max(KNOT_SPACING_S / self.chirp_s, LEAST_KNOT_SPACING)
+        steps = np.arange(min(MOST_KNOTS, math.ceil(horizon / spacing)) + 1)
+        # Where there are too few to go round, knots thin out as the crystal settles.
+        knots = spacing * steps + max(0, horizon - spacing * steps[-1]) * (steps / steps[-1]) ** 3
         settling = np.exp(-knots * self.chirp_s / SETTLING_S)
         wander = np.exp(-((np.subtract.outer(knots, knots) * self.chirp_s / WANDER_S) ** 2) / 2)
-        spread = self.drift_scale_hz_s**2 * (np.outer(settling, settling) + WANDER_SHARE**2 * wander)
-        spread += DRIFT_JITTER_HZ_S**2 * np.eye(len(knots))
-        drift_at_knots = np.linalg.cholesky(spread) * self.chirp_s**2
+        spread = self.drift_scale**2 * (np.outer(settling, settling) + WANDER_SHARE**2 * wander)
+        spread += min(DRIFT_JITTER_HZ_S * self.chirp_s**2, self.drift_scale / 20) ** 2 * np.eye(len(knots))
+        drift_at_knots = np.linalg.cholesky(spread)
         # Drift is piecewise linear: its first value, then a change of slope at each knot.
-        bends = np.diff(np.diff(drift_at_knots, axis=0) / spacing, axis=0, prepend=0)
+        bends = np.diff(np.diff(drift_at_knots, axis=0) / np.diff(knots)[:, None], axis=0, prepend=0)
         sds = [FLAT_SD, FLAT_SD, FLAT_SD, SKEW_SD * 2**self.sf, *np.ones(len(knots) + 1)]
-        vars(self).update(_terms=(spacing, drift_at_knots[0], bends), _precision=np.array(sds) ** -2.0)
+        vars(self).update(_terms=(knots, drift_at_knots[0], bends), _precision=np.array(sds) ** -2.0)
 
     @property
     def precision(self) -> np.ndarray:

@@ -13,7 +13,7 @@ from sfstream.records import Channel, Samples
 
 MAX_SAMPLES_PER_CHIP = 8192
 BRIDGED_GAP_CHIRPS = 300  # no packet survives a longer gap, so the receiver starts afresh
-PIECE_SAMPLES = 2**16  # of input or output, whichever is fewer: keeps the work in cache
+PIECE_SAMPLES = 2**17  # keeps the work in cache
 
 
 class channelize(Operator):

@@ -1,0 +1,32 @@
+"""The last step of a fused pipeline."""
+
+from collections import deque
+from collections.abc import Iterator
+
+from streamz import Stream
+
+from sfstream.graph import Operator
+from sfstream.operators.fuse import fuse
+from sfstream.records import Packet
+
+RECENT_PACKETS = 256
+
+
+class report_once(Operator):
+    """Drop a payload that other gateways have just given. Interference can make views of one packet look unlike."""
+
+    def __init__(self, upstream: Stream, fuser: fuse) -> None:
+        super().__init__(upstream)
+        self._fuser = fuser
+        self._recent: deque[tuple[bytes, float, set[int]]] = deque(maxlen=RECENT_PACKETS)
+
+    def process(self, item: object) -> Iterator[object]:
+        if isinstance(item, Packet):
+            inputs = self._fuser.joined  # the graph is synchronous, so these are this packet's
+            for payload, time_s, others in self._recent:
+                if payload == item.payload and abs(time_s - item.time_s) < self._fuser.reach_s and not inputs & others:
+                    others |= inputs
+                    return
+            if item.verified is not False:
+                self._recent.append((item.payload, item.time_s, set(inputs)))
+        yield item
