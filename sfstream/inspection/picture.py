@@ -82,13 +82,15 @@ def _mark(axes: Any, packet: Packet, observation: Observation) -> None:
         label = f"{_mode(packet)}\n{packet.snr_db:.1f} dB" + ", FAILED" * (packet.verified is False)
         is_late = packet.time_s > waterfall.start_s + 0.9 * (waterfall.stop_s - waterfall.start_s)
         top_mhz = min(low_mhz + height_mhz, waterfall.freqs_hz[-1] / 1e6)
+        # Inside a thin box, the label would hide the packet.
+        is_above = packet.bandwidth_hz < 0.2 * waterfall.rate_hz and top_mhz * 1e6 < waterfall.freqs_hz[-48]
         axes.annotate(
             label,
             (max(packet.time_s, waterfall.start_s) + is_late * packet.duration_s, top_mhz),
-            (-5 if is_late else 5, -5),
+            (-5 if is_late else 5, 5 if is_above else -5),
             textcoords="offset points",
             ha="right" if is_late else "left",
-            va="top",
+            va="bottom" if is_above else "top",
             color="white",
             size=8.5,
             bbox={"facecolor": "black", "alpha": 0.55, "linewidth": 0, "pad": 2},
@@ -123,7 +125,7 @@ def _spectrum(axes: Any, values: np.ndarray, value: int, note: str) -> None:
     low, high = values.min(), values.max()
     axes.plot(values, color=BLUE, linewidth=0.5 if len(values) > 512 else 0.9)
     axes.plot(value, values[value], "o", color=ORANGE, markeredgecolor="white", markersize=8, clip_on=False, zorder=4)
-    axes.set(xlim=(0, len(values) - 1), ylim=(low, high + 0.3 * (high - low) + 1e-6))
+    axes.set(xmargin=0.01, ylim=(low - 0.04 * (high - low), high + 0.3 * (high - low) + 1e-6))
     is_right = value > len(values) / 2
     axes.annotate(
         note,
@@ -150,7 +152,7 @@ def _close_up(figure: Any, packet: Packet, portrait: Portrait) -> None:
     rank = 1 + np.count_nonzero(portrait.chirp_power > portrait.chirp_power[value])
     _spectrum(before, portrait.chirp_power, value, f"value {value} ranks {rank} of {len(portrait.chirp_power)}")
     chirp = "one chirp, of median strength" if portrait.copies > 1 else "its chirp"
-    before.set(title=f"One symbol before combining: {chirp}", ylabel="power over noise", ylim=(0, None))
+    before.set(title=f"One symbol before combining: {chirp}", ylabel="power over noise")
     _spectrum(after, portrait.combined_nats, value, f"value {value} is the likeliest")
     title = f"After combining its {portrait.copies} copies" if portrait.copies > 1 else "As decoded: it has one copy"
     after.set(title=title, ylabel="log-likelihood, nats", xlabel="symbol value")

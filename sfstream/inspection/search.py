@@ -1,5 +1,6 @@
 """Receive an excerpt again with other settings, the likeliest mistakes first."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -66,6 +67,9 @@ def _rounds(channels: Sequence[Channel], center_hz: float, activity: Activity | 
     places = [(freq_hz, by_nearness(given.bandwidth_hz, BANDWIDTH_FACTOR)) for freq_hz in freqs_hz]
     if activity and activity.freq_hz > 0 and is_beside(activity, channels):
         places.insert(0, (round(activity.freq_hz), by_nearness(activity.width_hz, 2)))
+    elif activity:  # its width is the best guess
+        for _, bandwidths_hz in places:
+            bandwidths_hz.sort(key=lambda bandwidth_hz: abs(math.log(bandwidth_hz / activity.width_hz)))
     for freq_hz, bandwidths_hz in places:
         for inverted in (given.inverted, not given.inverted):
             for bandwidth_hz in bandwidths_hz:

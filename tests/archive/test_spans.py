@@ -92,6 +92,17 @@ def test_a_preamble_longer_than_the_lead_in_keeps_its_start(tmp_path):
     assert packet.time_s == 4
 
 
+def test_two_antennas_are_fused_across_a_cut(tmp_path):
+    cut = 7 * CHUNK_SAMPLES
+    first = air(4.2, [(cut - 10_000, sending())])
+    ports = first, first + noise(len(first), 20, RATE_HZ, RATE_HZ, np.random.default_rng(4))
+    chunks = [Samples(iq, 0, RATE_HZ, FREQ_HZ, port=port) for port, iq in enumerate(ports)]
+    entry = entry_of(record(tmp_path / "in.zarr", chunks))
+    assert cut - lead_in_s(entry) * RATE_HZ > CHUNK_SAMPLES
+    (packet,) = serially(entry)
+    assert packet.gateways == 2 and in_spans(entry, cut) == [[], [packet]]
+
+
 @pytest.mark.parametrize("resync", [False, True])
 def test_a_packet_that_ends_at_a_long_gap_is_reported_once(tmp_path, resync):
     sent = sending()

@@ -131,7 +131,7 @@ def test_memory_does_not_grow_with_the_recording(tmp_path, monkeypatch):
     [
         (lambda: air(sending(sf=9)), "--sf 9"),
         (lambda: air(sending("lora", sf=9, bandwidth_hz=250e3)), "--bw 250k --sf 9"),
-        (lambda: air(sending()).conj(), "--invert-iq"),
+        (lambda: air(sending("lora")).conj(), "--invert-iq"),
         (lambda: air(sending("lora", sync_word=0x34)), "--sync-word 0x34"),
         (lambda: air(sending("lora", sf=7), 10, offset_hz=150e3), "--center-freq 433.92M --freq 434.07M --sf 7"),
     ],
@@ -147,7 +147,8 @@ def test_the_advice_works(run_command, tmp_path, monkeypatch, make, advice):
 
 
 def test_a_flag_too_many_is_named(tmp_path):
-    assert findings(saved(tmp_path, air(sending())), replace(CHANNEL, inverted=True)).endswith("without --invert-iq")
+    said = findings(saved(tmp_path, air(sending("lora"))), replace(CHANNEL, inverted=True))
+    assert said.endswith("Try without --invert-iq")
 
 
 def test_a_preamble_without_a_header_is_reported_at_its_own_sf(tmp_path):
