@@ -7,8 +7,9 @@ from typing import Any
 from streamz import Stream
 
 from sfstream.dsp.fit import SPANS
-from sfstream.dsp.fusion import MAX_OFFSET_S, Matcher, strength
-from sfstream.dsp.gateway import Gateway
+from sfstream.dsp.fusion.clocks import Clocks
+from sfstream.dsp.fusion.gateway import Gateway, is_sure
+from sfstream.dsp.fusion.matcher import Matcher, strength
 from sfstream.dsp.synchronise import Lock
 from sfstream.dsp.track import longest_packet_chirps
 from sfstream.errors import require
@@ -51,6 +52,8 @@ class fuse(Operator):
         self.spans = SPANS if coherent else SPANS[:1]
         self._gateways: list[Gateway] = []
         self._sender = self._first_sample = 0
+        self.joined: set[int] = set()  # the inputs behind the latest burst
+        self.reach_s = 0.0  # how far apart their views of one packet may be
 
     def update(self, x: Any, who: Stream | None = None, metadata: Any = None) -> list[Any]:
         self._sender = self.upstreams.index(who)
@@ -60,7 +63,7 @@ class fuse(Operator):
         baseband = detected.baseband
         if not self._gateways:
             self._gateways = [Gateway(baseband.channel, self.spans) for _ in self.upstreams]
-            self._first_sample = FOREVER
+            self._clocks, self._first_sample = Clocks(baseband.channel), FOREVER
         self._first_sample = min(self._first_sample, baseband.start)
         gateway = self._gateways[self._sender]
         require(baseband.channel == gateway.channel, "fuse needs the same channel from every gateway")
@@ -84,8 +87,7 @@ class fuse(Operator):
             self._gateways = []
 
     def _reach_samples(self) -> int:
-        channel = self._gateways[0].channel
-        return 2 * round(MAX_OFFSET_S * channel.bandwidth_hz + MARGIN_CHIRPS * 2**channel.sf)
+        return 2 * round(self._clocks.reach_chips + MARGIN_CHIRPS * 2 ** self._gateways[0].channel.sf)
 
     def _in_step(self) -> list[Gateway]:
         channel, present = self._gateways[0].channel, [g for g in self._gateways if g.heard_until < math.inf]
@@ -96,9 +98,7 @@ class fuse(Operator):
     def _heard_by_all(self, lock: Lock, home: Gateway) -> bool:
         """Whether every gateway has had its chance to report the same packet."""
         reception, reach = lock.reception, self._reach_samples()
-        chirps = (
-            lock.frame.chirp_count if lock.frame and lock.doubt < 0.01 else longest_packet_chirps(reception.capture.sf)
-        )
+        chirps = lock.frame.chirp_count if lock.frame and is_sure(lock) else longest_packet_chirps(reception.capture.sf)
         stop = 2 * reception.chip(0) + 2 * chirps * 2**reception.capture.sf + reach
         return all(
             gateway.heard_until >= stop and not gateway.pursues_before(2 * reception.chip(0) + reach)
@@ -113,10 +113,13 @@ class fuse(Operator):
             first = min(lock.reception.chip(0) for lock, _ in ready)
             rivals = [(lock, g) for lock, g in ready if lock.reception.chip(0) < first + self._reach_samples() / 2]
             lead, home = max(rivals, key=lambda rival: strength(rival[0]))
-            views = Matcher(self._gateways, home, lead, self.spans).gather()
-            if views and (frame := views[0].frame) and (word := views[0].sighting.sync_word) is not None:
-                receptions, evidence = [view.reception for view in views], sum(view.evidence for view in views)
-                yield Burst(home.channel, frame, word, receptions, evidence, views[0].doubt)
+            absent = set(self._gateways) - set(self._in_step())
+            fusion = Matcher(self._gateways, self._clocks, home, lead, self.spans).gather(absent)
+            if fusion and (word := fusion.views[0].sighting.sync_word) is not None:
+                self.joined = {self._gateways.index(gateway) for gateway in fusion.gateways}
+                self.reach_s = self._clocks.reach_chips / home.channel.bandwidth_hz
+                receptions = [view.reception for view in fusion.views]
+                yield Burst(home.channel, fusion.frame, word, receptions, fusion.evidence, fusion.doubt)
 
     def _forget(self) -> None:
         needed = [g.oldest_needed for g in self._gateways if g.locks] + [g.oldest_needed for g in self._in_step()]

@@ -27,6 +27,6 @@ class report_once(Operator):
                 if payload == item.payload and abs(time_s - item.time_s) < self._fuser.reach_s and not inputs & others:
                     others |= inputs
                     return
-            if item.verified is not False:
+            if item.verified is None or item.verified:
                 self._recent.append((item.payload, item.time_s, set(inputs)))
         yield item

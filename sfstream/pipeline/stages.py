@@ -74,8 +74,11 @@ class Pipeline:
 
     def join(self, detections: Sequence[Stream], channel: Channel) -> Stream:
         """The packets that these gateways' detections add up to."""
+        from sfstream.operators.report_once import report_once  # loads the compiled kernels
+
         _, sync, back = self.split()
-        return chain(back, detections[0].fuse(*detections[1:], **sync.parameters), channel)
+        fuser = detections[0].fuse(*detections[1:], **sync.parameters)
+        return report_once(chain(back, fuser, channel), fuser)
 
     def build(self, source: Stream, channel: Channel) -> Stream:
         """The stream of packets on this channel. A source with several ports has them fused."""

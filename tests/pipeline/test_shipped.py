@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hatchling.builders.wheel import WheelBuilder
-from streamz import Stream
 
 from sfstream import Channel, Samples, SfstreamError, Source
 from sfstream.pipeline import load_pipeline, shipped_pipelines
@@ -64,7 +63,7 @@ def test_the_custom_example_blanks_impulses_and_filters_packets(tmp_path, run_co
     assert [json.loads(line)["payload"] for line in done.out.splitlines()] == [b"T=21.5".hex()]
 
 
-def test_each_port_has_its_own_stages_up_to_sync(monkeypatch):
+def test_each_port_has_its_own_stages_up_to_sync():
     rng = np.random.default_rng(1)
     ports = [
         bury(radiate(transmission(payload, sf=7, m=1), 500e3, rng), 0, 500e3, 250e3, rng, 0.05, 0.05)
@@ -77,7 +76,6 @@ def test_each_port_has_its_own_stages_up_to_sync(monkeypatch):
         def chunks(self):
             return (Samples(iq, 0, 500e3, 433.92e6, port=port) for port, iq in enumerate(ports))
 
-    monkeypatch.setattr(Stream, "fuse", Stream.union)  # joined, but not combined, so that each port shows
     source = TwoPorts()
     packets = load_pipeline().build(source, Channel(sf=7)).sink_to_list()
     source.run()
