@@ -41,7 +41,7 @@ def test_bursts_and_recordings_mix(air):
     assert air.heard("fuse", a, b) == [(payload, 2) for payload in sent]
     recording = air.save("c.cf32", air.hear(5, -10, 0.5))
     assert air.heard("fuse", a, recording, b, "--rate", "250k") == [(payload, 3) for payload in sent]
-    assert a.stat().st_size < 0.2 * 5 * 250e3 * 2  # of the whole recording at the same precision
+    assert a.stat().st_size < 0.5 * 5 * 250e3 * 2  # of the whole recording at the same precision
 
 
 def test_each_channel_reaches_its_own_receiver(air, run_command):

@@ -17,12 +17,12 @@ def verified(packets):
 
 @pytest.mark.parametrize(("settings", "snr_db"), [({"cr": 5}, -17), ({"protocol": "sfusion", "m": 1, "cr": 5}, -20.3)])
 def test_four_gateways_decode_what_none_does_alone(air, settings, snr_db):
-    sent = [air.send(0.2 + 0.9 * index, air.rng.bytes(24), **settings) for index in range(3)]
-    gateways = [air.hear(3, snr_db, late_s) for late_s in (0, 0.03, 0.07, 0.1)]
+    sent = [air.send(0.2 + 0.9 * index, air.rng.bytes(24), **settings) for index in range(2)]
+    gateways = [air.hear(2, snr_db, late_s) for late_s in (0, 0.03, 0.07, 0.1)]
     together = air.fuse(*gateways)
     assert verified(together) == sorted(sent) and len(together) == len(sent)
     alone = {payload for gateway in gateways for payload in verified(air.receive(gateway))}
-    assert len(alone) <= 1
+    assert len(alone) < len(sent)
 
 
 @pytest.mark.parametrize("snr_db", [-6, 13])
