@@ -83,7 +83,7 @@ class Operator(Stream):
             raise SfstreamError(f"in or after {type(self).__name__}: {type(error).__name__}: {error}") from error
 
 
-def _downstream(roots: Iterable[Stream]) -> list[Stream]:
+def downstream_of(roots: Iterable[Stream]) -> list[Stream]:
     """The roots and all they feed, each node after every one that feeds it."""
     order: dict[Stream, None] = {}
 
@@ -100,20 +100,20 @@ def _downstream(roots: Iterable[Stream]) -> list[Stream]:
 
 def flush(*roots: Stream) -> None:
     """Tell these nodes, and all they feed, that the stream has broken off."""
-    for node in _downstream(roots):
+    for node in downstream_of(roots):
         if isinstance(node, Operator):
             node._pass_on(node.flush)
 
 
 def run(roots: list[Stream], feed: Callable[[], None]) -> None:
     """Call `feed`, which emits into the roots; then end the stream. Ctrl-C ends it early, and is raised again."""
-    for node in _downstream(roots):
+    for node in downstream_of(roots):
         require(
             node.loop is None,
             "sfstream graphs are synchronous: behind streamz's buffer, delay and timed nodes an error hangs the run",
         )
     with ExitStack() as closing:
-        for node in reversed(_downstream(roots)):
+        for node in reversed(downstream_of(roots)):
             if isinstance(node, Operator):
                 closing.callback(node.close)
         try:

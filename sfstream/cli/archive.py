@@ -15,7 +15,7 @@ from sfstream.archive.entries import Entry, FiledPacket
 from sfstream.archive.parallel import receive_on_dask
 from sfstream.cli.listening import Listening
 from sfstream.cli.reporting import Reporting
-from sfstream.cli.running import Progress, _handling_signals, run_with_status
+from sfstream.cli.running import Progress, handling_signals, run_with_status
 from sfstream.cli.terminal import StatusLine, announce_loading, counted, erase_status
 from sfstream.cluster import check_cluster
 from sfstream.errors import SfstreamError, require
@@ -103,7 +103,7 @@ def _run_on_dask(entries: Sequence[Entry], pipeline: str, report: _Report, worke
         report.stopped_by = number
 
     line = StatusLine()
-    with _handling_signals(on_signal), closing(receive_on_dask(entries, pipeline, workers, scheduler)) as steps:
+    with handling_signals(on_signal), closing(receive_on_dask(entries, pipeline, workers, scheduler)) as steps:
         for step in steps:
             for entry, packet in step.packets:
                 report.add(entry, packet)

@@ -50,7 +50,7 @@ def fuse(
     Each gives a recording, or the bursts that `live --bursts` and `replay --bursts` write to a file or a pipe. Their
     starts may differ by a second, or by more if all state a start time.
     """
-    from sfstream.cli.running import _handling_signals
+    from sfstream.cli.running import handling_signals
     from sfstream.gateways.host import Host
     from sfstream.gateways.inputs import open_inputs
 
@@ -73,7 +73,7 @@ def fuse(
         return not signals
 
     try:
-        with _handling_signals(on_signal):
+        with handling_signals(on_signal):
             host.run(carry_on)
     finally:
         erase_status()

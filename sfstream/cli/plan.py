@@ -31,7 +31,7 @@ Paper = Annotated[bool, typer.Option("--paper", help="The paper's packet: flippe
 Headerless = Annotated[bool, typer.Option("--implicit", help="No header or pilots; the receiver must be told.")]
 
 
-def _parse_hex(text: str) -> bytes:
+def parse_hex(text: str) -> bytes:
     groups = [group.removeprefix("0x") for group in re.split(r"[\s:,]+", text.lower())]
     require(
         all(re.fullmatch(r"(?:[0-9a-f]{2})*", group) for group in groups),
@@ -54,7 +54,7 @@ def _payload(hex_digits: str | None, text: str | None, file: Path | None, length
     given = sum(source is not None for source in (hex_digits, text, file, length))
     require(given == 1, "give the payload with exactly one of --hex, --text, --file and --length")
     if hex_digits is not None:
-        return _parse_hex(hex_digits)
+        return parse_hex(hex_digits)
     if file is not None:
         return _read(file)
     return bytes(length or 0) if text is None else text

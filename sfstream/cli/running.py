@@ -39,7 +39,7 @@ class _StopWaiting(BaseException):
 
 
 @contextmanager
-def _handling_signals(handler: Callable[[int, Any], None]) -> Iterator[None]:
+def handling_signals(handler: Callable[[int, Any], None]) -> Iterator[None]:
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
     before = {number: signal.signal(number, handler) for number in numbers}
     try:
@@ -92,7 +92,7 @@ def run_with_status(
             getattr(chunks, "close", lambda: None)()
 
     try:
-        with _handling_signals(on_signal):
+        with handling_signals(on_signal):
             graph.run([source], feed)
     finally:
         erase_status()

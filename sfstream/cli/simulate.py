@@ -131,14 +131,14 @@ def simulate(
 def _payloads(hex_digits: str | None, text: str | None, length: int | None, count: int, seed: int) -> list[bytes]:
     import numpy as np
 
-    from sfstream.cli.plan import _parse_hex
+    from sfstream.cli.plan import parse_hex
 
     given = sum(source is not None for source in (hex_digits, text, length))
     require(given <= 1, "give the payload with only one of --hex, --text and --length")
     if text is not None:
         return [text.encode(errors="surrogateescape")] * count
     if hex_digits is not None:
-        return [_parse_hex(hex_digits)] * count
+        return [parse_hex(hex_digits)] * count
     rng = np.random.default_rng(seed)
     return [rng.bytes(length or DEFAULT_LENGTH) for _ in range(count)]
 

@@ -185,8 +185,8 @@ class Accumulator:
         width, pad = 2 * 2**sf, max(LANES, *(window.slopes for window in windows))
         self._windows = np.array(windows, np.int64)
         # Long windows hunt the weakest packets, so they get most of the leads.
-        share = leads_per_chirp / sum(chirps**2 for chirps in WINDOWS)
-        limits = [_limits(w, share * w.chirps**2 / w.trials_per_chirp(sf), coherent) for w in windows]
+        share = leads_per_chirp / sum(chirps**1.5 for chirps in WINDOWS)
+        limits = [_limits(w, share * w.chirps**1.5 / w.trials_per_chirp(sf), coherent) for w in windows]
         self._limits = np.array(limits, np.float32)
         self._rings = np.zeros((2, SLOTS, 3, width + 2 * pad), np.float32)
         self._rings[:, :, 0] = SEGMENT_ROWS * np.array([1, 2])[:, None, None]  # the unseen past counts as noise
@@ -195,7 +195,7 @@ class Accumulator:
 
     def push(self, rows: np.ndarray, first_row: int) -> np.ndarray:
         """The leads that end in these rows. A lead's column is that of its middle; its slope is in chips per chirp."""
-        leads = np.empty(((len(rows) // SEGMENT_ROWS + 1) * len(self._windows) * MOST_LEADS, len(LEAD)))
+        leads = np.empty(((len(rows) // SEGMENT_ROWS + 1) * len(self._windows) * MOST_LEADS, LEAD.itemsize // 8))
         state = self._previous, self._rings, self._segment
         found = _accumulate(rows, first_row, *state, self._windows, self._limits, leads)
         self._previous = rows[-1].copy()

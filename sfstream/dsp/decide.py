@@ -126,7 +126,7 @@ def _easy_run(receptions: Sequence[Reception], blocks: Sequence[Block]) -> list[
     """The leading blocks that the present tracks already settle."""
     middles = [block.first + (len(block.chirps) - 1) * 0.75 for block in blocks]
     beyond = np.any([r.unsure(r.chirps(middles).times, phase=False) for r in receptions], axis=0)
-    near, settled = blocks[: np.append(beyond, True).argmax()], []
+    near, settled = blocks[: int(np.append(beyond, True).argmax())], []
     if near:
         indices = range(near[0].first, near[-1].chirps.stop)
         soft = joint_soft(receptions, indices)

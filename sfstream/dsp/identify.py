@@ -22,8 +22,9 @@ from sfstream.protocols.frame import Block, Frame
 DECISIVE_NATS = 9.0
 HEADER_LIST, HEADERS_TRIED, HEADER_CHECK_BITS = 32, 3, 9
 DECODED_MODES, DECODED_WITHIN_NATS = 6, 15.0
-EXPLORED_FRAMES, EXPLORING_PARTICLES, DECIDED_FRAMES = 64, 300, 6
+EXPLORED_FRAMES, EXPLORED_AT_ONCE, EXPLORING_PARTICLES, DECIDED_FRAMES = 112, 8, 300, 6
 DECODABLE_ENERGY = 5.0  # of one column, over the noise; with less, no search can help
+AMPLE_ENERGY = 12.0  # and with less than this it seldom does, so other frames come first
 USUAL_PREAMBLE = 0.75  # the prior that a packet has its mode's own preamble; any other is received too
 
 
@@ -147,34 +148,43 @@ class Identifier:
         options = [(s.evidence, s.evidence, s, frame) for s, frame in self._given]
         for sighting, mode, nats in self._by_length:
             if self.power * min(mode.copies, (self._heard - FIRST_BLOCK_CHIRPS) // mode.cr) >= DECODABLE_ENERGY:
-                prior = _prior(sighting, mode)
+                prior, hopeless = _prior(sighting, mode), max(0, AMPLE_ENERGY - self.power * mode.copies)
                 for index in np.argsort(-nats)[:4]:
-                    options.append((nats[index], prior, sighting, sfusion.SfusionFrame(mode, int(index) + 1)))
+                    options.append(
+                        (nats[index] - hopeless, prior, sighting, sfusion.SfusionFrame(mode, int(index) + 1))
+                    )
         alike: dict[object, list[tuple[float, float, Sighting, Frame]]] = {}
         for option in options:
             *_, sighting, frame = option
             place = sighting.sync_time % frame.cr if frame.m >= 4 else sighting.sync_time
             alike.setdefault((place, frame), []).append(option)
         ranked = sorted(alike.values(), key=lambda group: -log_sum([nats for nats, *_ in group]))
-        firsts = (max(group, key=lambda option: option[1]) for group in ranked[:EXPLORED_FRAMES])
+        most = max(EXPLORED_AT_ONCE, round(EXPLORED_FRAMES / max(1, self.power)))  # louder chirps rank them better
+        firsts = (max(group, key=lambda option: option[1]) for group in ranked[:most])
         return [Guess(sighting, frame, prior) for _, prior, sighting, frame in firsts]
+
+    def _explored(self, guess: Guess) -> float:
+        """The evidence of a frame's pilot and header, over all the tracks that they could follow."""
+        assert guess.frame
+        block = guess.frame.blocks[0]
+        known = known_columns(block, guess.frame.sf)
+        receptions = self._receive(guess.sighting) if known else []
+        return sum(
+            r.explore(column_chirps(r, block, known, self._heard), EXPLORING_PARTICLES).evidence for r in receptions
+        )
 
     def deep_guesses(self, spans: Sequence[float]) -> list[Guess]:
         """From following each likely frame's pilots and header, where the tracks do not reach far enough."""
-        explored = []
-        for sighting, frame, prior in self._worth_exploring():
-            assert frame
-            block, nats = frame.blocks[0], prior
-            if known := known_columns(block, frame.sf):
-                for reception in self._receive(sighting):
-                    pilots = column_chirps(reception, block, known, self._heard)
-                    nats += reception.explore(pilots, EXPLORING_PARTICLES).evidence
-            explored.append((nats, prior, sighting, frame))
-        explored.sort(key=lambda option: -option[0])
+        waiting = self._worth_exploring()
+        explored: list[tuple[float, Guess]] = []
         found: list[Guess] = []
-        for nats, prior, sighting, frame in explored[:DECIDED_FRAMES]:
-            if nats < explored[0][0] - DECISIVE_NATS and winner(found)[1] > 2 * DECISIVE_NATS:
-                break
-            decision = decide(self._receive(sighting), frame.blocks[0], spans, self._heard)
-            found.append(Guess(sighting, frame, prior + decision.evidence))
+        while (waiting or explored) and len(found) < DECIDED_FRAMES and winner(found)[1] < 2 * DECISIVE_NATS:
+            explored += [(guess.evidence + self._explored(guess), guess) for guess in waiting[:EXPLORED_AT_ONCE]]
+            explored.sort(key=lambda option: option[0])
+            waiting = waiting[EXPLORED_AT_ONCE:]
+            if explored[-1][0] > 0 or not waiting:
+                sighting, frame, prior = explored.pop()[1]
+                assert frame
+                decision = decide(self._receive(sighting), frame.blocks[0], spans, self._heard)
+                found.append(Guess(sighting, frame, prior + decision.evidence))
         return found

@@ -8,12 +8,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import extending, types
+from numba.extending import models, overload, register_model
 
 LANES = 8
 FLOATS = 2 * LANES
 _VECTOR = ir.VectorType(ir.FloatType(), FLOATS)
+intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave out the first argument
 _FUSED = ("contract",)
 
 

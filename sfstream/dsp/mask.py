@@ -127,7 +127,8 @@ def _sync_words(
     soft = soft_values(capture.spectra(fit.track, chirps), *fit.predict(chirps.times, trust=0))
     forms = np.array([(sync_values(nibble, capture.sf) * 2)[:2] for nibble in range(16)])
     by_form, words = soft[:, forms], np.arange(256) if wanted is None else np.array(wanted)
-    by_nibble, found = by_form.max(axis=2), []
+    by_nibble = by_form.max(axis=2)
+    found: list[tuple[int | None, tuple[int, int], float]] = []
     for place in range(len(ends)):
         nats = by_nibble[place, words >> 4] + by_nibble[place + 1, words & 15]
         word = int(words[nats.argmax()])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -127,7 +128,7 @@ class Reception:
         return self.refitted(self._fitter(self.fit.track, self.fit.chirps.take(outside)).fit(self.fit.span))
 
     def realigned(self, shifts: Sequence[int]) -> "Reception":
-        """Try the decided payload, and the mask before it, at other places: repetition hides a shift by whole blocks."""
+        """Try the mask and decided payload at other places: repetition hides a shift by whole blocks."""
         fit, known = self.fit, self.fit.chirps
         payload = known.take(known.times > self.sync_time + self.mask.times[-1] + 0.5)
 
@@ -170,5 +171,6 @@ def joint_soft(receptions: Sequence[Reception], indices: object, trust: float = 
     return sum((reception.soft(indices, trust) for reception in receptions[1:]), receptions[0].soft(indices, trust))
 
 
-def signed(index: np.ndarray | int, size: int) -> np.ndarray:
+def signed(index: Any, size: int) -> Any:
+    """An index, or an array of them, taken as lying either side of zero."""
     return (index + size // 2) % size - size // 2

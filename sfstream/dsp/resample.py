@@ -49,7 +49,7 @@ def _filter(samples: np.ndarray, start: int, bank: np.ndarray, step: float, firs
 
 @kernel("void(complex64[::1], float32[::1], complex64[::1])")
 def _halve(samples: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
-    """`_filter` for a step of two, the usual one. Every other tap is zero but the middle, and the rest are symmetric."""
+    """`_filter` for a step of two, the usual one. Its taps are symmetric, and every other one is zero."""
     half = MIN_TAPS // 2
     picked = np.empty(len(out) + half, np.complex64)
     for i in range(0, len(picked), LANES):
@@ -87,7 +87,7 @@ class Resampler:
         self.next_output = math.ceil(start / self._step)
 
     def push(self, samples: np.ndarray) -> np.ndarray:
-        samples, held = np.require(samples, np.complex64, "CW"), len(self._held)
+        samples, held = np.require(samples, np.complex64, ["C", "W"]), len(self._held)
         mixed = np.empty(held + len(samples) + PADDING, np.complex64)
         mixed[-PADDING:] = 0
         mixed[:held] = self._held

@@ -1,5 +1,7 @@
 """Log-likelihoods of a chirp's values, from its spectrum and what is known of its gain."""
 
+from typing import Any
+
 import numpy as np
 
 from sfstream.dsp.compiled import helper, kernel
@@ -9,7 +11,7 @@ PHASE_SURPRISE_NATS = 5.0  # the most that a wrong phase costs a chirp, next to 
 
 
 @helper
-def metric(mean: complex, variance: float) -> tuple[float, float, float, float, float, float]:
+def metric(mean: complex, variance: float) -> tuple[np.float32, ...]:
     """Coefficients for `score`: of a Gaussian gain, and of one with the same power but any phase."""
     power, pull = variance + abs(mean) ** 2, 2 * mean / (1 + variance)
     offset = -(abs(mean) ** 2) / (1 + variance) - np.log1p(variance)
@@ -24,7 +26,7 @@ def metric(mean: complex, variance: float) -> tuple[float, float, float, float, 
 
 
 @helper
-def score(real: float, imag: float, m: tuple[float, float, float, float, float, float], ceiling: float) -> float:
+def score(real: float, imag: float, m: tuple[np.float32, ...], ceiling: float) -> Any:
     power = real * real + imag * imag
     nats = max(m[0] * power + m[1] * real + m[2] * imag + m[3], m[4] * power + m[5])
     return max(nats - ceiling, np.float32(MISS_NATS))

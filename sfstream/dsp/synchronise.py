@@ -12,7 +12,7 @@ from sfstream.dsp.acquire import acquire, as_detected, endings, margin_chirps, r
 from sfstream.dsp.buffer import SampleBuffer
 from sfstream.dsp.capture import Capture
 from sfstream.dsp.confirm import Preamble
-from sfstream.dsp.fit import Fit, Fitter
+from sfstream.dsp.fit import LOUD_POWER, Fit, Fitter
 from sfstream.dsp.identify import DECISIVE_NATS, Guess, Identifier, winner
 from sfstream.dsp.mask import Sighting, likeliest_slip, slide_mask
 from sfstream.dsp.reception import SURE, Reception
@@ -24,7 +24,9 @@ from sfstream.records import Channel
 MASK_CHIRPS = 13  # sync word, down-chirps and first block
 ATTEMPTS = (2, 4, 8, 16, 32)  # blocks of eight heard at each; the last covers the longest superblock
 HOPEFUL_ENERGY = 8.0  # of one column, over the noise, before an early attempt is worth its time
+FUTILE_ENERGY = 150.0  # with this much and still no frame, hearing more will not help
 PURSUED_NATS = 3.0  # preamble and mask must be this unlikely in a second of noise to earn more work
+MISSING_MASK_NATS = -8.0  # even a faint or faded packet's mask does better
 STILL_GOING_CHIRPS = 4  # a run this near the edge of what was probed may go on beyond it
 
 
@@ -41,6 +43,12 @@ class Lock(NamedTuple):
 @cache
 def _empty_capture(sf: int) -> Capture:
     return Capture(np.zeros(0, np.complex64), 0, sf)
+
+
+def _uneven(fit: Fit) -> bool:
+    """Whether a few loud chirps carry the fit, as when a payload's repetitions or another signal cross it."""
+    power = np.abs(fit.gains) ** 2
+    return bool(np.mean(power**2) > (2.2 + 4 / math.sqrt(len(power))) * np.mean(power) ** 2)
 
 
 class Synchroniser:
@@ -74,7 +82,7 @@ class Synchroniser:
             margin, chirps = margin_chirps(self.preamble), self.preamble.chirps
             yield from self._wait(self.preamble.start_chip + (chirps + margin + MASK_CHIRPS) * self._size)
             fit = acquire(self._capture, self.preamble, self._channel, self._spans)
-            if fit is None or self._surprise(fit) < least_surprise:
+            if fit is None or self._surprise(fit) < least_surprise or _uneven(fit):
                 return None
             if run_of(fit).start > STILL_GOING_CHIRPS:
                 self.earliest_chip = fit.track.chip(run_of(fit).start)
@@ -125,6 +133,8 @@ class Synchroniser:
         sightings = self._sight(fit)
         if sightings[0].sync_word is None or self._surprise(fit) + sightings[0].evidence < least_surprise:
             return None
+        if sightings[0].evidence < (0 if fit.power > LOUD_POWER else MISSING_MASK_NATS):
+            return None
         sightings = [sighting for sighting in sightings if sighting.sync_word is not None]
         if len(sightings) == 1 or sightings[0].evidence - sightings[1].evidence > DECISIVE_NATS / 2:
             self._fit_mask(sightings[0])
@@ -132,10 +142,11 @@ class Synchroniser:
         if best is None or best.evidence < 0:
             best = Guess(sightings[0], None, sightings[0].evidence)
         doubt = float(1 / (1 + np.exp(min(lead, 100))))
+        (reception,) = self._receive(best.sighting)
         return Lock(
             self.preamble,
             best.sighting,
-            *self._receive(best.sighting),
+            reception,
             best.frame,
             best.evidence,
             doubt,
@@ -149,6 +160,7 @@ class Synchroniser:
 
     def _identify(self, sightings: list[Sighting], power: float) -> Generator[int, None, tuple[Guess | None, float]]:
         attempts = [blocks for blocks in ATTEMPTS if power * blocks >= HOPEFUL_ENERGY or blocks == ATTEMPTS[-1]]
+        attempts = [blocks for blocks in attempts if power * blocks <= FUTILE_ENERGY or blocks == attempts[0]]
         if all(sighting.kind in ("lora", "ostinato") for sighting in sightings):
             attempts = [ATTEMPTS[0]]
         spread = max(sighting.sync_time for sighting in sightings) - sightings[0].sync_time

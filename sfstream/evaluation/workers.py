@@ -1,26 +1,19 @@
 """Where trials run: in this process, in local Dask processes, or on a Dask cluster."""
 
-import asyncio
 import logging
 import os
-import signal
-import tempfile
-import threading
 from collections import deque
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import cache
 from importlib.util import find_spec
 from typing import Any
 
+from sfstream.cluster import INSTALL_DASK, dask_client
 from sfstream.errors import SfstreamError, require
 from sfstream.evaluation.fingerprint import fingerprint
 from sfstream.evaluation.trial import Outcome, Trial, run_trial
 
-CONNECT_S = 10
 MOST_SUBMITTED = 1024
-INSTALL_DASK = "pip install 'sfstream[dask]'"
-ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 logger = logging.getLogger(__name__)
 
@@ -46,27 +39,6 @@ def _run_remotely(trial: Trial, code: str) -> Outcome | str:
         return str(error)
 
 
-@contextmanager
-def _ignoring_interrupts() -> Iterator[None]:
-    """Processes started meanwhile inherit this, so a Ctrl-C draws no traceback from each of them."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, before)
-
-
-async def _knock(address: str) -> None:
-    """A Client that fails to connect hangs and complains as it is collected, so try without one first."""
-    from distributed import Security
-    from distributed.comm import connect
-
-    await (await connect(address, CONNECT_S, **Security().get_connection_args("client"))).close()
-
-
 class OnDask:
     """Connects at the first trial, so that a run with nothing left to do starts no processes."""
 
@@ -78,42 +50,10 @@ class OnDask:
         self._client: Any = None
         self._finished: Any = None
 
-    def _local_cluster(self) -> Any:
-        import dask
-        from distributed import LocalCluster
-
-        settings = {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in ONE_THREAD.items()}
-        # Returning each freed array to the system, and sampling stacks, would both slow every trial.
-        settings["distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"] = str(2**28)
-        settings["distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_"] = str(2**25)
-        self._closing.enter_context(dask.config.set({**settings, "distributed.worker.profile.enabled": False}))
-        cluster = LocalCluster(
-            n_workers=self._processes or _usable_cores(),
-            threads_per_worker=1,
-            host="127.0.0.1",
-            scheduler_port=0,
-            dashboard_address=None,
-            # Even without a dashboard the scheduler serves HTTP, by default on every interface.
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=self._closing.enter_context(tempfile.TemporaryDirectory(prefix="sfstream-")),
-            memory_limit=None,
-            silence_logs=logging.CRITICAL,
-        )
-        return self._closing.enter_context(cluster)
-
     def _connect(self) -> None:
-        from distributed import Client, as_completed
+        from distributed import as_completed
 
-        with _ignoring_interrupts():
-            target = self._scheduler or self._local_cluster()
-        try:
-            if self._scheduler:
-                asyncio.run(_knock(self._scheduler))
-            self._client = self._closing.enter_context(Client(target, timeout=CONNECT_S, set_as_default=False))
-        except (OSError, ValueError, RuntimeError) as error:
-            raise SfstreamError(f"cannot reach a Dask scheduler at {target}: {error}") from error
-        if not self._client.nthreads():
-            logger.warning("the scheduler has no workers yet; waiting for one")
+        self._client = self._closing.enter_context(dask_client(self._processes or _usable_cores(), self._scheduler))
         self._finished = as_completed(loop=self._client.loop)
 
     def finish_one(self) -> tuple[Trial, Outcome]:

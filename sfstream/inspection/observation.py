@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from streamz import Stream
 
-from sfstream.graph import Operator, _downstream
+from sfstream.graph import Operator, downstream_of
 from sfstream.inspection.portrait import Portrait, portray
 from sfstream.inspection.timeline import Peaks, Waterfall
 from sfstream.operators.items import Accumulated, Combined, Detected
@@ -43,7 +43,7 @@ class tap(Operator):
 
 def tap_all(source: Stream, kind: type, take: Callable[[Any], None]) -> None:
     """Listen to each last node of a run that emits this kind of item."""
-    nodes = [node for node in _downstream([source]) if getattr(node, "emits", None) is kind]
+    nodes = [node for node in downstream_of([source]) if getattr(node, "emits", None) is kind]
     for node in nodes:
         if not any(child in nodes for child in node.downstreams):
             tap(node, take)

@@ -46,7 +46,7 @@ class block_decode(Operator):
         ]
         payload, doubt = choose(frame, blocks, combined.tails)
         if frame.checked:
-            verified: bool | None = doubt < VERIFIED_DOUBT
+            verified: bool | None = bool(doubt < VERIFIED_DOUBT)
             reported = verified or burst.evidence > REPORTED_FAILURE_NATS
         else:
             verified, reported = None, min(1, doubt + burst.doubt) <= self.unchecked_doubt

@@ -6,7 +6,7 @@ from streamz import Stream
 
 from sfstream.dsp.buffer import SampleBuffer
 from sfstream.dsp.compress import compress, rows_per_transform
-from sfstream.graph import Operator
+from sfstream.graph import Operator, flush
 from sfstream.operators.items import Baseband, Dechirped
 from sfstream.records import Channel
 
@@ -31,7 +31,7 @@ class dechirp(Operator):
 
     def process(self, baseband: Baseband) -> Iterator[Dechirped]:
         if self._channel and baseband.start > self._buffer.stop + SKIPPED_ROWS * 2 * 2**self._channel.sf:
-            yield from self.flush()
+            flush(self)
         if not self._channel:
             self._channel = baseband.channel
             # One batch early: a pulse precedes its chirp by the carrier offset.

@@ -20,7 +20,7 @@ class detect(Operator):
 
     accepts, emits = Accumulated, Detected
 
-    def __init__(self, upstream: Stream, false_alarms_per_s: float = 0.1, coherent: bool = True) -> None:
+    def __init__(self, upstream: Stream, false_alarms_per_s: float = 0.2, coherent: bool = True) -> None:
         require(
             0 < false_alarms_per_s <= 100,
             f"false_alarms_per_s must be above 0 and at most 100, not {false_alarms_per_s}",
@@ -40,7 +40,7 @@ class detect(Operator):
         for window in windows:
             if len(own := leads[leads["chirps"] == window.chirps]):
                 # Long windows hunt the weakest packets, so they get most of the false alarms.
-                allowed = self.false_alarms_per_s * (window.chirps / 128) ** 2 * 0.75
+                allowed = self.false_alarms_per_s * window.chirps / sum(w.chirps for w in windows)
                 preambles += self._confirmer.confirm(own, window, -math.log(allowed))
         yield Detected(dechirped.baseband, preambles)
 

@@ -26,7 +26,7 @@ class window_accumulate(Operator):
         self,
         upstream: Stream,
         windows: Sequence[int] | None = None,
-        leads_per_s: float = 60.0,
+        leads_per_s: float = 50.0,
         coherent: bool = True,
         max_ppm: float = 22.0,
         max_drift_hz_s: float = 90.0,
