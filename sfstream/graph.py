@@ -77,6 +77,7 @@ class Operator(Stream):
         try:
             for item in step() or ():
                 self._emit(item)
+                self.current_value = None  # streamz would keep the last item, and a burst is tens of megabytes
         except (SfstreamError, BrokenPipeError):
             raise
         except Exception as error:

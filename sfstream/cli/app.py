@@ -1,5 +1,6 @@
 """The table of commands. Command NAME is the function NAME in the module sfstream.cli.NAME."""
 
+import sys
 from importlib import import_module
 from typing import Annotated
 
@@ -20,6 +21,7 @@ COMMANDS = {
     "info": "Describe a recording.",
     "inspect": "Draw what the receiver sees in a recording, and say why nothing decodes.",
 }
+RECEIVING = {"demo", "live", "replay", "record", "fuse", "inspect", "simulate", "convert", "info"}
 
 
 def _show_version(wanted: bool) -> None:
@@ -38,6 +40,16 @@ def _sfstream(
     """Receive LoRa far below the noise at which LoRa gives up."""
 
 
+def _import_streamz_alone() -> None:
+    """streamz loads all of Dask if it can, for nodes that no command uses: half a second and tens of megabytes."""
+    if "distributed" not in sys.modules:
+        sys.modules["distributed"] = None  # type: ignore[assignment]
+        try:
+            import_module("streamz")
+        finally:
+            del sys.modules["distributed"]
+
+
 def build_app(arguments: list[str]) -> typer.Typer:
     """Only the command that these arguments name is imported; the others are listed by their summaries."""
     app = typer.Typer(
@@ -49,6 +61,8 @@ def build_app(arguments: list[str]) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
     )
     chosen = next((word for word in arguments if not word.startswith("-")), None)
+    if chosen in RECEIVING and not {"-h", "--help"} & set(arguments):
+        _import_streamz_alone()
     for name, summary in COMMANDS.items():
         function = getattr(import_module(f"sfstream.cli.{name}"), name) if name == chosen else lambda: None
         app.command(name, short_help=summary)(function)

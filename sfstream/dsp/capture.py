@@ -56,7 +56,8 @@ def _place(
 
 
 @kernel(
-    "complex64[:, ::1](complex64[::1], int64, float64[::1], float64[:, :], float64[:, ::1], complex64[:, ::1], complex64[::1], int64[::1])"
+    "complex64[:, ::1](complex64[::1], int64, float64[::1], float64[:, :], float64[:, ::1], complex64[:, ::1],"
+    " complex64[::1], int64[::1])"
 )
 def _spectra(
     samples: np.ndarray,
@@ -97,7 +98,8 @@ def _spectra(
 
 
 @kernel(
-    "Tuple((complex128[:, ::1], float64[:, ::1]))(complex64[::1], int64, float64[::1], float64[:, :], float64[:, ::1], complex64[:, ::1])"
+    "Tuple((complex128[:, ::1], float64[:, ::1]))(complex64[::1], int64, float64[::1], float64[:, :],"
+    " float64[:, ::1], complex64[:, ::1])"
 )
 def _despread(
     samples: np.ndarray, origin: int, scales: np.ndarray, model: np.ndarray, chirps: np.ndarray, references: np.ndarray

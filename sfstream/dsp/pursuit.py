@@ -20,6 +20,7 @@ HISTORY_CHIRPS = 176  # the longest window and its margin
 RIVAL_POWER = 0.6  # inside a packet, a run this strong next to its preamble is another packet
 LONG_WINDOW_NATS = 3.0  # per doubling: of two views of a weak run, the longer one sees more of it
 MOST_PURSUITS = 16
+MOST_COLLIDING, CLUTTER_POWER, CLUTTER_NATS = 3, 5.0, 4.0
 SLACK_S = 0.3  # kept after a packet so weak that its end is uncertain
 
 
@@ -108,6 +109,9 @@ class Pursuer:
                 lock, pursuit.lock, pursuit.done = pursuit.lock, None, True
                 yield completed(lock, self.channel, self.buffer)
                 continue
+            if self._in_clutter(pursuit.preamble):
+                pursuit.done = True
+                continue
             try:
                 pursuit.waits_for = next(pursuit.steps)
             except StopIteration as finished:
@@ -137,6 +141,19 @@ class Pursuer:
 
     def _unsettled(self) -> list[_Pursuit]:
         return [pursuit for pursuit in self._pursuits if pursuit.end_chip == -math.inf]
+
+    def _in_clutter(self, preamble: Preamble) -> bool:
+        """Whether it is one of several like it at once: any periodic signal fills many columns with faint runs."""
+        stop_chip, runs = self._stop_chip(preamble), [preamble]
+        for other in (pursuit.preamble for pursuit in self._unsettled() if preamble.power < CLUTTER_POWER):
+            at_once = other.start_chip < stop_chip and preamble.start_chip < self._stop_chip(other)
+            if (
+                at_once
+                and other.nats > max(CLUTTER_NATS, preamble.nats / 3)
+                and not any(self._same_run(run, other) for run in runs)
+            ):
+                runs.append(other)
+        return len(runs) > MOST_COLLIDING
 
     def _consider(self, preamble: Preamble) -> None:
         if any(self._explains(pursuit, preamble) for pursuit in self._pursuits):

@@ -12,7 +12,7 @@ from sfstream.operators.items import Baseband
 from sfstream.records import Channel, Samples
 
 MAX_SAMPLES_PER_CHIP = 8192
-BRIDGED_GAP_CHIRPS = 300  # no packet survives a longer gap, so the receiver starts afresh
+BRIDGED_GAP_CHIPS = 300 * 2**12  # no packet survives a longer gap, so the receiver starts afresh
 PIECE_SAMPLES = 2**17  # keeps the work in cache
 
 
@@ -35,7 +35,7 @@ class channelize(Operator):
     def process(self, chunk: Samples) -> Iterator[Baseband]:
         if self._resampler:
             lost = chunk.start - self._resampler.next_input
-            bridged = 0 <= lost <= BRIDGED_GAP_CHIRPS * self.channel.chirp_s * chunk.rate_hz
+            bridged = 0 <= lost <= BRIDGED_GAP_CHIPS / self.channel.bandwidth_hz * chunk.rate_hz
             if chunk.resync or not bridged or self._tuning != (chunk.rate_hz, chunk.center_hz):
                 flush(self)
             else:
@@ -48,6 +48,11 @@ class channelize(Operator):
         resampler, self._resampler = self._resampler, None
         if resampler:
             yield from self._push(resampler, np.zeros(resampler.reach, np.complex64))
+
+    def serves(self, channel: Channel) -> bool:
+        """Whether its baseband would do for that channel too."""
+        own = self.channel
+        return (own.freq_hz, own.bandwidth_hz, own.inverted) == (channel.freq_hz, channel.bandwidth_hz, channel.inverted)
 
     def _tune(self, chunk: Samples) -> Resampler:
         rate, bandwidth, offset = chunk.rate_hz, self.channel.bandwidth_hz, self.channel.freq_hz - chunk.center_hz
@@ -68,3 +73,24 @@ class channelize(Operator):
             start, iq = resampler.next_output, resampler.push(samples[at : at + PIECE_SAMPLES])
             if len(iq):
                 yield Baseband(iq.conj() if self.channel.inverted else iq, start, self.channel)
+
+
+class _branch(Operator):
+    """The same baseband, for another spreading factor."""
+
+    accepts = emits = Baseband
+
+    def __init__(self, upstream: channelize, channel: Channel) -> None:
+        super().__init__(upstream)
+        self.channel = channel
+
+    def process(self, baseband: Baseband) -> Iterator[Baseband]:
+        yield Baseband(baseband.iq, baseband.start, self.channel)
+
+
+def shared_channelize(upstream: Stream, channel: Channel) -> Operator:
+    """`channelize`, or a branch of one that already filters the same band from this stream."""
+    for node in upstream.downstreams:
+        if isinstance(node, channelize) and node.serves(channel):
+            return _branch(node, channel)
+    return channelize(upstream, channel)

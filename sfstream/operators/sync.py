@@ -29,8 +29,9 @@ class sync(Operator):
     def process(self, detected: Detected) -> Iterator[Burst]:
         baseband = detected.baseband
         pursuer = self._pursuer = self._pursuer or Pursuer(baseband.channel, self.spans)
-        yield from _bursts(pursuer.channel, pursuer.push(baseband.iq, baseband.start, detected.preambles))
+        locks = list(pursuer.push(baseband.iq, baseband.start, detected.preambles))
         pursuer.buffer.forget_before(pursuer.oldest_needed)
+        yield from _bursts(pursuer.channel, locks)
 
     def flush(self) -> Iterator[Burst]:
         pursuer, self._pursuer = self._pursuer, None

@@ -21,6 +21,10 @@ class Stage:
     parameters: Mapping[str, Any]
 
     def build(self, upstream: Stream, channel: Channel) -> Operator:
+        if self.name == "channelize":
+            from sfstream.operators.channelize import shared_channelize  # loads the compiled kernels
+
+            return shared_channelize(upstream, channel)
         wants_channel = CHANNEL_PARAMETER in inspect.signature(self.operator).parameters
         given: dict[str, Any] = {CHANNEL_PARAMETER: channel} if wants_channel else {}
         return self.operator(upstream, **given, **self.parameters)
