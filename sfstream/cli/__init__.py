@@ -48,21 +48,9 @@ def _run(arguments: list[str]) -> int:
     return 0
 
 
-def _keep_freed_memory() -> None:
-    """Stop glibc from handing each large array back to the kernel, only to fault it in again for the next."""
-    if sys.platform == "linux":
-        import ctypes
-
-        trim_threshold, mmap_threshold = -1, -3
-        if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-            mallopt(mmap_threshold, 2**23)
-            mallopt(trim_threshold, 2**24)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are small, and idle BLAS threads spin
-    _keep_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     logger, handler = logging.getLogger("sfstream"), _ToStderr(logging.WARNING)

@@ -1,10 +1,11 @@
 """The table of commands. Command NAME is the function NAME in the module sfstream.cli.NAME."""
 
-import sys
 from importlib import import_module
 from typing import Annotated
 
 import typer
+
+from sfstream.cli.process import prepare_for_receiving
 
 COMMANDS = {
     "demo": "Bury a packet at -35 dB, receive it, and show that plain SF12 fails there.",
@@ -21,7 +22,7 @@ COMMANDS = {
     "info": "Describe a recording.",
     "inspect": "Draw what the receiver sees in a recording, and say why nothing decodes.",
 }
-RECEIVING = {"demo", "live", "replay", "record", "fuse", "inspect", "simulate", "convert", "info"}
+RECEIVING = {"demo", "live", "replay", "fuse", "inspect"}
 
 
 def _show_version(wanted: bool) -> None:
@@ -40,16 +41,6 @@ def _sfstream(
     """Receive LoRa far below the noise at which LoRa gives up."""
 
 
-def _import_streamz_alone() -> None:
-    """streamz loads all of Dask if it can, for nodes that no command uses: half a second and tens of megabytes."""
-    if "distributed" not in sys.modules:
-        sys.modules["distributed"] = None  # type: ignore[assignment]
-        try:
-            import_module("streamz")
-        finally:
-            del sys.modules["distributed"]
-
-
 def build_app(arguments: list[str]) -> typer.Typer:
     """Only the command that these arguments name is imported; the others are listed by their summaries."""
     app = typer.Typer(
@@ -62,7 +53,7 @@ def build_app(arguments: list[str]) -> typer.Typer:
     )
     chosen = next((word for word in arguments if not word.startswith("-")), None)
     if chosen in RECEIVING and not {"-h", "--help"} & set(arguments):
-        _import_streamz_alone()
+        prepare_for_receiving()
     for name, summary in COMMANDS.items():
         function = getattr(import_module(f"sfstream.cli.{name}"), name) if name == chosen else lambda: None
         app.command(name, short_help=summary)(function)

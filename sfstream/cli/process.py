@@ -1,0 +1,33 @@
+"""Savings that the command may make because the process is its own. The library makes none of them."""
+
+import sys
+from importlib import import_module
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+
+
+def _import_without(module: str, optional: str) -> None:
+    """Import a module as if something that it can do without were not installed."""
+    if optional not in sys.modules:
+        sys.modules[optional] = None  # type: ignore[assignment]
+        try:
+            import_module(module)
+        finally:
+            del sys.modules[optional]
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing each array back to the kernel, only to fault it in again for the next."""
+    import ctypes
+
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(M_MMAP_THRESHOLD, 2**21)
+        mallopt(M_TRIM_THRESHOLD, 2**23)
+
+
+def prepare_for_receiving() -> None:
+    # Together these cost most of a second and tens of megabytes, for Dask nodes and a BLAS that no command uses.
+    _import_without("streamz", optional="distributed")
+    _import_without("numba.np.arraymath", optional="scipy.linalg.cython_blas")
+    if sys.platform == "linux":
+        _keep_freed_memory()
