@@ -21,8 +21,8 @@ def _keep_freed_memory() -> None:
     import ctypes
 
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(M_MMAP_THRESHOLD, 2**21)
-        mallopt(M_TRIM_THRESHOLD, 2**23)
+        mallopt(M_MMAP_THRESHOLD, 2**23)
+        mallopt(M_TRIM_THRESHOLD, 2**24)
 
 
 def prepare_for_receiving() -> None:

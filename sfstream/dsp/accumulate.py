@@ -145,6 +145,7 @@ def _accumulate(
     width = rows.shape[1]
     pad = (segment.shape[1] - width) // 2
     margin, best, found = np.empty(width, np.float32), np.zeros(width, np.int32), 0
+    paired = windows[-1, 1] > SEGMENT_ROWS
     for index in range(len(rows)):
         _add_row(rows[index], rows[index - 1] if index else previous, segment, pad)
         row = first_row + index
@@ -156,8 +157,10 @@ def _accumulate(
             for i in range(pad):
                 fresh[i], fresh[pad + width + i] = fresh[width + i], fresh[pad + i]
             keep = np.float32(number % 2)
+            for i in range(len(fresh) if paired else 0):
+                pair[i] = pair[i] * keep + fresh[i]
             for i in range(len(fresh)):
-                single[i], pair[i], fresh[i] = fresh[i], pair[i] * keep + fresh[i], 0
+                single[i], fresh[i] = fresh[i], 0
         for w in range(len(windows)):
             chirps, step, slopes = windows[w, 0], windows[w, 1], windows[w, 2]
             if (row + 1) % step == 0:
@@ -185,8 +188,8 @@ class Accumulator:
         width, pad = 2 * 2**sf, max(LANES, *(window.slopes for window in windows))
         self._windows = np.array(windows, np.int64)
         # Long windows hunt the weakest packets, so they get most of the leads.
-        share = leads_per_chirp / sum(chirps**1.5 for chirps in WINDOWS)
-        limits = [_limits(w, share * w.chirps**1.5 / w.trials_per_chirp(sf), coherent) for w in windows]
+        share = leads_per_chirp / sum(chirps**2 for chirps in WINDOWS)
+        limits = [_limits(w, share * w.chirps**2 / w.trials_per_chirp(sf), coherent) for w in windows]
         self._limits = np.array(limits, np.float32)
         self._rings = np.zeros((2, SLOTS, 3, width + 2 * pad), np.float32)
         self._rings[:, :, 0] = SEGMENT_ROWS * np.array([1, 2])[:, None, None]  # the unseen past counts as noise

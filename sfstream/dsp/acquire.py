@@ -14,7 +14,7 @@ from sfstream.dsp.statistics import log_sum
 from sfstream.dsp.track import FIRST_DRIFT_TERM, Chirps, Model, Track
 from sfstream.records import Channel
 
-DRIFT_SCALE_HZ_S = (10.0, 100.0)
+DRIFT_SCALE_HZ_S = (4.0, 100.0)
 LONG_CHIRP_DRIFT_SCALES = (0.04, 0.4)  # bins per chirp: with more, even one chirp would smear
 LOUDEST = 25.0  # stronger chirps are treated as this strong, which leaves room for what the model omits
 FEWEST_CHIRPS = 4
@@ -45,7 +45,7 @@ def _first_track(preamble: Preamble, channel: Channel, origin_chip: int) -> Trac
     """The track nearest to what the detector saw, with a carrier offset of under half a bin."""
     first, lag = divmod(preamble.start_chip - origin_chip + 2**channel.sf / 2, 2**channel.sf)
     least, most = _drift_scales(channel)
-    drift_scale = min(most, math.hypot(preamble.drift, 4 * preamble.drift_step, least))
+    drift_scale = min(most, math.hypot(preamble.drift, 3 * preamble.drift_step, least))
     chips_per_cycle = channel.bandwidth_hz / channel.freq_hz if channel.freq_hz >= LOWEST_CARRIER_HZ else 0.0
     model = Model(
         channel.sf, origin_chip, channel.chirp_s, chips_per_cycle * (-1) ** channel.inverted, drift_scale, first

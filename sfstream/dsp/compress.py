@@ -10,7 +10,7 @@ import numpy as np
 
 from sfstream.dsp.compiled import helper, kernel
 from sfstream.dsp.convolve import backward, forward, matched_response, twiddles
-from sfstream.dsp.lanes import LANES, load, store
+from sfstream.dsp.lanes import LANES, any_above, load, splat, store, swap_parts
 from sfstream.phy.chirps import chirp_cycles
 
 # Power above this many times the noise is squeezed under twice that, so that one loud chirp is not a preamble.
@@ -34,15 +34,24 @@ def _response(sf: int) -> np.ndarray:
 @helper
 def _normalise(row: np.ndarray, out: np.ndarray) -> None:
     source, target, knee = row.view(np.float32), out.view(np.float32), np.float32(KNEE)
-    energy = 0.0
+    rough = np.float32(0)
     for i in range(len(source)):
-        energy += np.float64(source[i]) ** 2
+        rough += source[i] * source[i]
+    energy = np.float64(rough)
+    if not 1e-25 < rough < 1e35:  # the squares left float32's range
+        energy = 0.0
+        for i in range(len(source)):
+            energy += np.float64(source[i]) ** 2
     scale = np.float32(min(np.sqrt(len(row) / energy), 1e38) if energy > 0 else 0)
-    for i in range(len(row)):
-        real, imag = source[2 * i] * scale, source[2 * i + 1] * scale
-        root = np.sqrt(knee / max(real * real + imag * imag, knee))
-        squeeze = root * (np.float32(1.4) - np.float32(0.4) * root)
-        target[2 * i], target[2 * i + 1] = real * squeeze, imag * squeeze
+    gain = splat(complex(scale, scale))
+    for i in range(0, len(row), LANES):
+        pulses = load(row, i) * gain
+        store(out, i, pulses)
+        if any_above(pulses * pulses + swap_parts(pulses * pulses), knee):  # seldom
+            for j in range(2 * i, 2 * (i + LANES), 2):
+                root = np.sqrt(knee / max(target[j] ** 2 + target[j + 1] ** 2, knee))
+                squeeze = root * (np.float32(1.4) - np.float32(0.4) * root)
+                target[j], target[j + 1] = target[j] * squeeze, target[j + 1] * squeeze
 
 
 @kernel("void(complex64[::1], complex64[::1], complex64[::1], complex64[:, ::1])")

@@ -12,7 +12,7 @@ from sfstream.dsp.buffer import SampleBuffer
 from sfstream.dsp.compiled import kernel
 from sfstream.dsp.statistics import surprise
 
-SHORT_SPAN, FIRST_SPAN, LONG_SPAN = 2, 16, 64
+SHORT_SPAN, FIRST_SPAN, LONG_SPAN = 2, 16, 128
 SHORT_SPAN_LOOKS = 8  # measured: the sum of many short pieces peaks more often than its grid suggests
 TYPICAL_DRIFT = 0.15  # of the largest; bigger drifts must be more convincing
 MOST_DRIFTS = 128  # on each side of zero
@@ -112,21 +112,26 @@ class Confirmer:
         spans = {min(span, chirps, self._max_span) for span in (SHORT_SPAN, FIRST_SPAN)}
         looks = np.array([self._look(pulses, window, span) for span in sorted(spans)])
         looks = looks[looks[:, :, 0].argmax(axis=0), np.arange(len(leads))]
-        hopeful = np.flatnonzero(looks[:, 0] >= least_nats - SECOND_LOOK_NATS * (chirps > FIRST_SPAN))
+        hopeful = np.flatnonzero(
+            looks[:, 0] >= least_nats - SECOND_LOOK_NATS * ((chirps > FIRST_SPAN) + (chirps == LONG_SPAN))
+        )
         found: list[Preamble] = []
         taken: Counter[float] = Counter()
         for lead in hopeful[np.argsort(-looks[hopeful, 0])]:
             taken[leads["row"][lead]] += 1
-            if taken[leads["row"][lead]] > SECOND_LOOKS:
+            if taken[leads["row"][lead]] > (SECOND_LOOKS if looks[lead, 0] > least_nats - SECOND_LOOK_NATS else 1):
                 continue
             look, (first, last), row = looks[lead], ends[lead], leads["row"][lead]
             if looks[lead, 0] < least_nats + SECOND_LOOK_NATS and min(chirps, self._max_span) > FIRST_SPAN:
                 nudged = self._pulses(np.full(len(NUDGES), row), ends[lead] + NUDGES, chirps)
-                span = min(LONG_SPAN, chirps // 2 if chirps > LONG_SPAN // 2 else chirps, self._max_span)
+                span = chirps // 2 if chirps > 2 * FIRST_SPAN else chirps
                 closer = self._look(nudged, window, span, around=look[2])
                 nudge = closer[:, 0].argmax()
                 if closer[nudge, 0] > look[0]:
                     look, (first, last) = closer[nudge], ends[lead] + NUDGES[nudge]
+                if span < chirps <= self._max_span and least_nats - SECOND_LOOK_NATS < look[0] < least_nats:
+                    whole = self._look(nudged[nudge : nudge + 1], window, chirps, around=look[2])[0]
+                    look = whole if whole[0] > look[0] else look
             if look[0] >= least_nats:
                 slope, mean_power = (last - first) / (2 * chirps - 2), float(power[lead].mean()) - 1
                 found.append(

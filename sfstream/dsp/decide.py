@@ -18,7 +18,8 @@ TRUSTED = 0.02  # and below which it may settle the slip
 USABLE_SHARE = 0.6  # a column this probable is tracked
 TENTATIVE_LIST = 8
 BLIND_BELOW_POWER = 5.0  # stronger chirps gain too little from a search over tracks
-BLIND_TRACKS, BLIND_FINALISTS = 48, 3
+BLIND_TRACKS, BLIND_FINALISTS = 128, 2
+BLIND_SHARE = 0.15  # of each column's values, the loudest, by which tracks are judged
 BLURRED_POWER, MOST_SHIFTED_BLOCKS = 2.0, 5  # this weak, the payload's start may be whole blocks off
 GIVE_UP_AFTER = 4  # blocks in a row with nothing usable
 
@@ -52,28 +53,29 @@ def _blind(guide: Reception, cloud: Cloud | None, block: Block, spectra: np.ndar
     steps = guide.fit.draw(BLIND_TRACKS, np.random.default_rng(0))
     steps[0] = 0
     if cloud:
-        rivals = cloud.steps[np.linspace(0, len(cloud.steps) - 1, BLIND_TRACKS // 2).astype(int)]
+        rivals = cloud.steps[np.linspace(0, len(cloud.steps) - 1, BLIND_TRACKS * 3 // 4).astype(int)]
         steps[-len(rivals) :] = rivals - cloud.steps[0]
     indices = block.chirps[: len(spectra)]
     mean, variance = guide.predict(indices)
     amplitudes = np.sqrt(np.abs(mean) ** 2 + variance)
     cycles = steps @ guide.fit.track.jacobian(guide.chirps(indices).times)[0].T
     weights = (2 * amplitudes * np.exp(-1j * TURN * cycles)).astype(np.complex64)
-    soft, merits = np.empty((len(steps), block.columns, spectra.shape[1]), np.float32), np.zeros(len(steps))
-    known = known_columns(block, guide.capture.sf)
+    energies = [float((amplitudes[column :: block.columns] ** 2).sum()) for column in range(block.columns)]
+
+    def soft(tracks: np.ndarray | slice, column: int, values: np.ndarray | slice) -> np.ndarray:
+        """ln I0 of the copies' sum, near where a chirp would put it: each column's own phase stays unknown."""
+        total = weights[tracks, column :: block.columns] @ spectra[column :: block.columns, values]
+        return np.abs(total) - np.float32(energies[column] + math.log1p(2 * TURN * energies[column]) / 2)
+
+    merits, known = np.zeros(len(steps)), known_columns(block, guide.capture.sf)
+    loudness, kept = by_column(np.abs(spectra) ** 2, block.columns), round(BLIND_SHARE * spectra.shape[1])
     for column in range(block.columns):
-        copies = slice(column, None, block.columns)
-        energy = float((amplitudes[copies] ** 2).sum())
-        # ln I0 of the sum, near where a chirp would put it: each column's own phase stays unknown.
-        np.abs(weights[:, copies] @ spectra[copies], out=soft[:, column])
-        soft[:, column] -= energy + math.log1p(2 * TURN * energy) / 2
-        if column in known:
-            merits += soft[:, column, known[column]]
-        else:
-            joint = soft[:, column] + others[column]
-            joint -= (peak := joint.max())
-            merits += peak + np.log(np.exp(joint, out=joint).sum(axis=1) + 1e-30)
-    return soft[np.argsort(-merits)[:BLIND_FINALISTS]]
+        values = np.array([known[column]]) if column in known else np.argpartition(-loudness[column], kept)[:kept]
+        joint = soft(slice(None), column, values) + others[column, values]
+        joint -= (peak := joint.max())
+        merits += peak + np.log(np.exp(joint, out=joint).sum(axis=1) + 1e-30)
+    finalists = np.argsort(-merits)[:BLIND_FINALISTS]
+    return np.stack([soft(finalists, column, slice(None)) for column in range(block.columns)], axis=1)
 
 
 def decide(receptions: Sequence[Reception], block: Block, spans: Sequence[float], stop: int | None = None) -> Decision:

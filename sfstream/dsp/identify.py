@@ -22,7 +22,7 @@ from sfstream.protocols.frame import Block, Frame
 DECISIVE_NATS = 9.0
 HEADER_LIST, HEADERS_TRIED, HEADER_CHECK_BITS = 32, 3, 9
 DECODED_MODES, DECODED_WITHIN_NATS = 6, 15.0
-EXPLORED_FRAMES, EXPLORED_AT_ONCE, EXPLORING_PARTICLES, DECIDED_FRAMES = 112, 8, 300, 6
+EXPLORED_FRAMES, EXPLORED_AT_ONCE, EXPLORING_PARTICLES, DECIDED_FRAMES = 112, 8, 300, 12
 DECODABLE_ENERGY = 5.0  # of one column, over the noise; with less, no search can help
 AMPLE_ENERGY = 12.0  # and with less than this it seldom does, so other frames come first
 USUAL_PREAMBLE = 0.75  # the prior that a packet has its mode's own preamble; any other is received too
@@ -143,48 +143,53 @@ class Identifier:
                 if later > 2 * DECISIVE_NATS:
                     break
 
-    def _worth_exploring(self) -> list[Guess]:
-        """The likeliest frames, with their priors. Starts whole blocks apart look alike, so one stands for all."""
-        options = [(s.evidence, s.evidence, s, frame) for s, frame in self._given]
+    def _worth_exploring(self) -> list[list[Guess]]:
+        """The likeliest frames, with their priors, in groups: starts that are whole blocks apart look alike."""
+        options = [(s.evidence, Guess(s, frame, s.evidence)) for s, frame in self._given]
         for sighting, mode, nats in self._by_length:
             if self.power * min(mode.copies, (self._heard - FIRST_BLOCK_CHIRPS) // mode.cr) >= DECODABLE_ENERGY:
                 prior, hopeless = _prior(sighting, mode), max(0, AMPLE_ENERGY - self.power * mode.copies)
                 for index in np.argsort(-nats)[:4]:
-                    options.append(
-                        (nats[index] - hopeless, prior, sighting, sfusion.SfusionFrame(mode, int(index) + 1))
-                    )
-        alike: dict[object, list[tuple[float, float, Sighting, Frame]]] = {}
-        for option in options:
-            *_, sighting, frame = option
-            place = sighting.sync_time % frame.cr if frame.m >= 4 else sighting.sync_time
-            alike.setdefault((place, frame), []).append(option)
-        ranked = sorted(alike.values(), key=lambda group: -log_sum([nats for nats, *_ in group]))
+                    frame = sfusion.SfusionFrame(mode, int(index) + 1)
+                    options.append((nats[index] - hopeless, Guess(sighting, frame, prior)))
+        alike: dict[object, list[tuple[float, Guess]]] = {}
+        for nats, guess in options:
+            assert guess.frame
+            time = guess.sighting.sync_time
+            alike.setdefault((time % guess.frame.cr if guess.frame.m >= 4 else time, guess.frame), []).append(
+                (nats, guess)
+            )
+        ranked = sorted(alike.values(), key=lambda group: -log_sum([nats for nats, _ in group]))
         most = max(EXPLORED_AT_ONCE, round(EXPLORED_FRAMES / max(1, self.power)))  # louder chirps rank them better
-        firsts = (max(group, key=lambda option: option[1]) for group in ranked[:most])
-        return [Guess(sighting, frame, prior) for _, prior, sighting, frame in firsts]
+        return [sorted((guess for _, guess in group), key=lambda guess: -guess.evidence) for group in ranked[:most]]
 
     def _explored(self, guess: Guess) -> float:
-        """The evidence of a frame's pilot and header, over all the tracks that they could follow."""
+        """A guess's prior, and the evidence of its pilot and header, over all the tracks that they could follow."""
         assert guess.frame
         block = guess.frame.blocks[0]
         known = known_columns(block, guess.frame.sf)
         receptions = self._receive(guess.sighting) if known else []
-        return sum(
+        return guess.evidence + sum(
             r.explore(column_chirps(r, block, known, self._heard), EXPLORING_PARTICLES).evidence for r in receptions
         )
 
+    def _decided(self, guess: Guess, spans: Sequence[float]) -> Guess:
+        assert guess.frame
+        decision = decide(self._receive(guess.sighting), guess.frame.blocks[0], spans, self._heard)
+        return guess._replace(evidence=guess.evidence + decision.evidence)
+
     def deep_guesses(self, spans: Sequence[float]) -> list[Guess]:
         """From following each likely frame's pilots and header, where the tracks do not reach far enough."""
-        waiting = self._worth_exploring()
-        explored: list[tuple[float, Guess]] = []
+        waiting, most = self._worth_exploring(), DECIDED_FRAMES / max(1, min(4, 1.5 * self.power))
+        explored: list[tuple[float, list[Guess]]] = []
         found: list[Guess] = []
-        while (waiting or explored) and len(found) < DECIDED_FRAMES and winner(found)[1] < 2 * DECISIVE_NATS:
-            explored += [(guess.evidence + self._explored(guess), guess) for guess in waiting[:EXPLORED_AT_ONCE]]
+        while (waiting or explored) and len(found) < most and winner(found)[1] < 2 * DECISIVE_NATS:
+            explored += [(self._explored(group[0]), group) for group in waiting[:EXPLORED_AT_ONCE]]
             explored.sort(key=lambda option: option[0])
             waiting = waiting[EXPLORED_AT_ONCE:]
             if explored[-1][0] > 0 or not waiting:
-                sighting, frame, prior = explored.pop()[1]
-                assert frame
-                decision = decide(self._receive(sighting), frame.blocks[0], spans, self._heard)
-                found.append(Guess(sighting, frame, prior + decision.evidence))
+                nats, (first, *others) = explored.pop()
+                if nats > -DECISIVE_NATS / 3:  # promising enough to see whether another start of the group does better
+                    first = max([(nats, first), *((self._explored(g), g) for g in others)], key=lambda o: o[0])[1]
+                found.append(self._decided(first, spans))
         return found

@@ -83,6 +83,18 @@ def total(_: Any, value: Any) -> Any:
     return types.complex64(value), build
 
 
+@intrinsic
+def any_above(_: Any, value: Any, limit: Any) -> Any:
+    """Whether any of the floats is."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        limits = builder.insert_element(ir.Constant(_VECTOR, None), arguments[1], ir.IntType(32)(0))
+        above = builder.fcmp_ordered(">", arguments[0], _shuffle(builder, limits, [0] * FLOATS))
+        return builder.icmp_unsigned("!=", builder.bitcast(above, ir.IntType(FLOATS)), ir.IntType(FLOATS)(0))
+
+    return types.boolean(value, types.float32), build
+
+
 def _unary(build: Callable[[Any, Any], Any]) -> Any:
     return intrinsic(lambda _, a: (_lanes(a), lambda context, builder, signature, values: build(builder, *values)))
 
@@ -109,6 +121,7 @@ times_j = _unary(lambda builder, a: _signed(builder, _swap(builder, a, 1), -1.0,
 evens = _binary(lambda builder, a, b: _shuffle(builder, a, [2 * i - i % 2 for i in range(FLOATS)], b))  # of both
 swap_4 = _unary(lambda builder, a: _swap(builder, a, 8))  # each lane with the one four away
 swap_2 = _unary(lambda builder, a: _swap(builder, a, 4))
+swap_parts = _unary(lambda builder, a: _swap(builder, a, 1))  # real and imaginary
 swap_1 = _unary(lambda builder, a: _swap(builder, a, 2))
 
 

@@ -88,18 +88,46 @@ class Resampler:
 
     def push(self, samples: np.ndarray) -> np.ndarray:
         samples, held = np.require(samples, np.complex64, ["C", "W"]), len(self._held)
-        mixed = np.empty(held + len(samples) + PADDING, np.complex64)
-        mixed[-PADDING:] = 0
-        mixed[:held] = self._held
-        _mix(samples, self.next_input, self._cycles_per_sample, self._ramp, mixed[held:])
-        start = self.next_input - held
-        self.next_input += len(samples)
-        count = max(0, math.ceil((self.next_input - self.reach) / self._step) - self.next_output)
-        out = np.empty(-(-count // LANES) * LANES, np.complex64)
-        if self._step == 2 and count:
-            _halve(mixed[2 * self.next_output - MIN_TAPS // 2 + 1 - start :], self._bank[0], out)
-        else:
-            _filter(mixed, start, self._bank, self._step, self.next_output, out[:count])
-        self.next_output += count
-        self._held = mixed[max(0, math.floor(self.next_output * self._step) - self.reach - start) : -PADDING].copy()
+        start, end = self.next_input - held, self.next_input + len(samples)
+        count = self._outputs_before(end)
+        out = np.empty(count + LANES, np.complex64)
+        edge = 2 * self.reach + PADDING
+        if self._cycles_per_sample or len(samples) < 8 * edge:
+            mixed = self._joined(samples)
+            self._run(mixed, start, 0, count, out)
+            self._held = mixed[self._first_needed(count) - start : -PADDING].copy()
+        else:  # nothing to mix, so all but the two ends are filtered where they lie
+            head, tail = (self._outputs_before(at) for at in (self.next_input + edge, end - edge))
+            self._run(self._joined(samples[:edge]), start, 0, head, out)
+            self._run(samples, self.next_input, head, tail, out)
+            rest = samples[self._first_needed(tail) - self.next_input :]
+            self._run(
+                np.concatenate([rest, np.zeros(PADDING, np.complex64)]), self._first_needed(tail), tail, count, out
+            )
+            self._held = samples[self._first_needed(count) - self.next_input :].copy()
+        self.next_input, self.next_output = end, self.next_output + count
         return out[:count]
+
+    def _outputs_before(self, index: int) -> int:
+        return max(0, math.ceil((index - self.reach) / self._step) - self.next_output)
+
+    def _first_needed(self, output: int) -> int:
+        first = math.floor((self.next_output + output) * self._step) - self.reach
+        return max(first, self.next_input - len(self._held))
+
+    def _joined(self, samples: np.ndarray) -> np.ndarray:
+        """What was held, these samples mixed down, and padding."""
+        held = len(self._held)
+        mixed = np.empty(held + len(samples) + PADDING, np.complex64)
+        mixed[:held], mixed[-PADDING:] = self._held, 0
+        _mix(samples, self.next_input, self._cycles_per_sample, self._ramp, mixed[held:])
+        return mixed
+
+    def _run(self, samples: np.ndarray, start: int, first: int, stop: int, out: np.ndarray) -> None:
+        """Outputs `first` to `stop` of this push, and perhaps rubbish in the next few."""
+        number = self.next_output + first
+        if self._step == 2 and first < stop:
+            whole_vectors = out[first : first - (first - stop) // LANES * LANES]
+            _halve(samples[2 * number - MIN_TAPS // 2 + 1 - start :], self._bank[0], whole_vectors)
+        else:
+            _filter(samples, start, self._bank, self._step, number, out[first:stop])

@@ -48,7 +48,8 @@ def _empty_capture(sf: int) -> Capture:
 def _uneven(fit: Fit) -> bool:
     """Whether a few loud chirps carry the fit, as when a payload's repetitions or another signal cross it."""
     power = np.abs(fit.gains) ** 2
-    return bool(np.mean(power**2) > (2.2 + 4 / math.sqrt(len(power))) * np.mean(power) ** 2)
+    mean = power.mean()
+    return bool(np.mean(power**2) > (2.2 + 4 / math.sqrt(len(power))) * mean**2 and np.median(power) < 0.3 * mean)
 
 
 class Synchroniser:

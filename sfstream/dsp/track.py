@@ -115,7 +115,7 @@ class Model:
         settling = np.exp(-knots * self.chirp_s / SETTLING_S)
         wander = np.exp(-((np.subtract.outer(knots, knots) * self.chirp_s / WANDER_S) ** 2) / 2)
         spread = self.drift_scale**2 * (np.outer(settling, settling) + WANDER_SHARE**2 * wander)
-        spread += min(DRIFT_JITTER_HZ_S * self.chirp_s**2, self.drift_scale / 20) ** 2 * np.eye(len(knots))
+        spread += min(DRIFT_JITTER_HZ_S * self.chirp_s**2, self.drift_scale / 40) ** 2 * np.eye(len(knots))
         drift_at_knots = np.linalg.cholesky(spread)
         # Drift is piecewise linear: its first value, then a change of slope at each knot.
         bends = np.diff(np.diff(drift_at_knots, axis=0) / np.diff(knots)[:, None], axis=0, prepend=0)

@@ -16,7 +16,7 @@ MOST_CANDIDATES = 256
 VERIFIED_DOUBT = 1e-5
 UNCHECKED_DOUBT = 1e-3
 # However sure the decoder is, this share of belief stays with payloads it never tried: the check must earn the rest.
-LEAST_UNEXAMINED = 1e-2
+LEAST_UNEXAMINED = 1e-3
 BROKEN_MODEL = 1e-4  # the prior chance that a block's chirps are not the block at all
 
 

@@ -13,7 +13,7 @@ from sfstream.records import Channel, Samples
 
 MAX_SAMPLES_PER_CHIP = 8192
 BRIDGED_GAP_CHIPS = 300 * 2**12  # no packet survives a longer gap, so the receiver starts afresh
-PIECE_SAMPLES = 2**17  # keeps the work in cache
+PIECE_SAMPLES = 2**18  # bounds the temporaries
 
 
 class channelize(Operator):
@@ -52,7 +52,11 @@ class channelize(Operator):
     def serves(self, channel: Channel) -> bool:
         """Whether its baseband would do for that channel too."""
         own = self.channel
-        return (own.freq_hz, own.bandwidth_hz, own.inverted) == (channel.freq_hz, channel.bandwidth_hz, channel.inverted)
+        return (own.freq_hz, own.bandwidth_hz, own.inverted) == (
+            channel.freq_hz,
+            channel.bandwidth_hz,
+            channel.inverted,
+        )
 
     def _tune(self, chunk: Samples) -> Resampler:
         rate, bandwidth, offset = chunk.rate_hz, self.channel.bandwidth_hz, self.channel.freq_hz - chunk.center_hz

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from streamz import Stream
 
+from sfstream.dsp.accumulate import WINDOWS
 from sfstream.dsp.confirm import LONG_SPAN, Confirmer
 from sfstream.errors import require
 from sfstream.graph import Operator
@@ -40,7 +41,7 @@ class detect(Operator):
         for window in windows:
             if len(own := leads[leads["chirps"] == window.chirps]):
                 # Long windows hunt the weakest packets, so they get most of the false alarms.
-                allowed = self.false_alarms_per_s * window.chirps / sum(w.chirps for w in windows)
+                allowed = self.false_alarms_per_s * window.chirps / sum(WINDOWS)
                 preambles += self._confirmer.confirm(own, window, -math.log(allowed))
         yield Detected(dechirped.baseband, preambles)
 

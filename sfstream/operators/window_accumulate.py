@@ -9,14 +9,14 @@ from sfstream.errors import require
 from sfstream.graph import Operator
 from sfstream.operators.items import Accumulated, Dechirped
 
-SHORT_WINDOWS = (8, 16)
+USUAL_WINDOWS = {"sfusion": WINDOWS, "ostinato": WINDOWS[:3], "lora": WINDOWS[:1]}
 MAX_DRIFT = 0.5  # bins per chirp: beyond this, even one chirp smears
 
 
 class window_accumulate(Operator):
     """Sum dechirped rows over sliding sub-windows, along every slope that clock error and drift allow.
 
-    `windows` are lengths in chirps; by default all of 8 to 128, or 8 and 16 if the channel carries no SFusion.
+    `windows` are lengths in chirps; by default 8 to 128 for SFusion, and 8 for standard LoRa alone.
     `leads_per_s` is how many peaks noise alone hands on to `detect`. `coherent` adds phase between neighbours.
     """
 
@@ -26,7 +26,7 @@ class window_accumulate(Operator):
         self,
         upstream: Stream,
         windows: Sequence[int] | None = None,
-        leads_per_s: float = 50.0,
+        leads_per_s: float = 160.0,
         coherent: bool = True,
         max_ppm: float = 22.0,
         max_drift_hz_s: float = 90.0,
@@ -43,7 +43,7 @@ class window_accumulate(Operator):
     def process(self, dechirped: Dechirped) -> Iterator[Accumulated]:
         channel = dechirped.baseband.channel
         drift = min(MAX_DRIFT, self.max_drift_hz_s * channel.chirp_s**2)
-        lengths = self.windows or (WINDOWS if "sfusion" in channel.protocols else SHORT_WINDOWS)
+        lengths = self.windows or max((USUAL_WINDOWS[protocol] for protocol in channel.protocols), key=len)
         windows = [Window.of(chirps, self.max_ppm * 1e-6 * 2**channel.sf + drift) for chirps in sorted(set(lengths))]
         if not self._accumulator:
             self._accumulator = Accumulator(channel.sf, windows, self.leads_per_s * channel.chirp_s, self.coherent)

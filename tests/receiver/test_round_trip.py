@@ -9,7 +9,7 @@ from receiving import on_air, outcomes, receive
 
 from sfstream import Channel, Implicit
 from sfstream.phy import coding
-from sfstream.phy.chirps import Waveform
+from sfstream.phy.chirps import Waveform, chirp_cycles
 from sfstream.phy.modem import BANDWIDTHS_HZ, Modem
 from sfstream.protocols.sfusion import Mode
 from sfstream.protocols.transmission import Transmission, transmission
@@ -122,8 +122,6 @@ def test_sync_words(word):
 def test_an_unsigned_sync_nibble():
     class Unsigned(Waveform):
         def cycles(self, chip):
-            from sfstream.phy.chirps import chirp_cycles
-
             second = chip // 512 == self.modem.preamble + 1
             return np.where(second, chirp_cycles(chip % 512, 0xB * 8, 9), super().cycles(chip))
 

@@ -152,3 +152,24 @@ def test_a_graph_that_could_hang_is_refused():
 def test_a_channel_that_the_stream_does_not_hold(rate_hz, freq_hz, message):
     with pytest.raises(SfstreamError, match=message):
         receive(np.zeros(10), rate_hz, Channel(freq_hz))
+
+
+def test_packets_that_overlap_on_other_channels_and_spreading_factors_all_arrive_once():
+    rng, samples = np.random.default_rng(0), noise(700_000, 0, 1e6, 125e3, np.random.default_rng(1))
+    places = [(offset_hz, sf) for offset_hz in (-200e3, 0, 200e3) for sf in (7, 9)]
+    for index, (offset_hz, sf) in enumerate(places):
+        sent = transmission(bytes([index]) * 8, ("lora", "sfusion")[index % 3 == 0], sf=sf, m=1, bandwidth_hz=125e3)
+        signal = radiate(sent, 1e6, rng, CHANNELS["crystal"].draw(rng), offset_hz=offset_hz)
+        samples[50_000 + 3001 * index :][: len(signal)] += signal
+    source = sfstream.from_array(samples, 1e6)
+    stream = sfstream.receive(
+        source, [Channel(FREQ_HZ + hz, 125e3, sf) for hz in (-200e3, 0, 200e3) for sf in (7, 8, 9)]
+    )
+    assert len(source.downstreams) == 3  # one filter for each frequency
+    heard = sorted((p.payload, p.verified, p.freq_hz - FREQ_HZ, p.sf) for p in drain(source, stream))
+    assert heard == [(bytes([index]) * 8, True, *place) for index, place in enumerate(places)]
+
+
+def test_a_tone_yields_no_packet():
+    tone = 0.5 * np.exp(2j * np.pi * np.arange(100_000) / 8)
+    assert receive(tone, 500e3, Channel(bandwidth_hz=125e3, sf=8)) == []
