@@ -35,8 +35,8 @@ class Case(NamedTuple):
 CASES = {
     "LoRa 4/5": Case({"protocol": "lora", "cr": 5}, 6, (-15, -10)),
     "LoRa 4/8": Case({"protocol": "lora", "cr": 8}, 6, (-16, -11)),
-    "SFusion m = 0, 4/5": Case({"m": 0, "cr": 5}, 4, (-15, -10)),
-    "SFusion m = 2, 4/8": Case({"m": 2, "cr": 8}, 4, (-21, -16)),
+    "SFusion m = 0, 4/5": Case({"m": 0, "cr": 5}, 4, (-18, -12)),
+    "SFusion m = 2, 4/8": Case({"m": 2, "cr": 8}, 4, (-24, -18)),
 }
 
 

@@ -93,7 +93,7 @@ def _retuned(preamble: Preamble, gains: np.ndarray, max_drift: float) -> Preambl
 def _running_evidence(capture: Capture, fit: Fit, probe: Chirps) -> np.ndarray:
     """For each index, the evidence that the chirps before it belong to the preamble."""
     gains = capture.despread(fit.track, probe)[0].sum(axis=1)
-    nats = likelihood(gains, *fit.predict(probe.times, float(fit.locked)))
+    nats = likelihood(*capture.unmuted(gains, *fit.predict(probe.times, float(fit.locked))))
     return np.concatenate([[0], np.cumsum(np.clip(nats, MISS_NATS, -MISS_NATS))])
 
 
@@ -133,7 +133,7 @@ def acquire(capture: Capture, preamble: Preamble, channel: Channel, spans: Seque
     gains /= np.maximum(1, np.abs(gains) / max(4, 1.5 * np.sort(np.abs(gains[window]))[-max(2, len(window) // 4)]))
     run = _loudest_run(gains)
     power = float(np.mean(np.abs(gains[run]) ** 2))
-    capture.calibrate(noise_gain * max(1, power / LOUDEST))
+    capture.calibrate(noise_gain, max(1, power / LOUDEST))
     fits = [] if power > 2 * LOUDEST else [_fit(capture, track, window, spans)]
     if not fits or len(set(run) ^ set(window)) > len(window) / 5 * (power < LOUD_POWER):
         again = _retuned(as_detected(preamble, track, run), gains[run], _drift_scales(channel)[1])

@@ -18,6 +18,7 @@ from sfstream.dsp.track import Chirps, Track
 SLICES = 32  # parts of a chirp that `despread` keeps apart
 LEVELS_PER_CHIRP = 8
 MEDIAN_CHIRPS = 9
+MOST_UNMUTING = 30.0  # beyond this, a chirp's own side lobes would pass for signals
 
 
 @helper
@@ -163,17 +164,33 @@ def _references(sf: int) -> np.ndarray:
 class Capture:
     """The samples around one packet. Matched-filter outputs come scaled to unit noise power, chirp by chirp."""
 
-    def __init__(self, samples: np.ndarray, start: int, sf: int, noise_gain: float = 1.0) -> None:
+    def __init__(self, samples: np.ndarray, start: int, sf: int) -> None:
         self.samples, self.start, self.sf = samples, start, sf
         # A chirp in a gap is not scaled up: it should count for little.
         energies = _levels(samples, 2 * 2**sf // LEVELS_PER_CHIRP).max(axis=0)
         self._energies = np.maximum(energies, np.append(energies[1:], 0))  # a window lies between two of these
-        self.calibrate(noise_gain)
+        self.calibrate(1.0, 1.0)
 
-    def calibrate(self, noise_gain: float) -> None:
-        """Set a matched filter's noise power over its window's energy."""
-        self.noise_gain = noise_gain
-        self._scales = np.where(self._energies > 0, np.maximum(self._energies * noise_gain, 1e-74) ** -0.5, 0)
+    def calibrate(self, noise_gain: float, muting: float) -> None:
+        """Set a matched filter's noise power over its window's energy, and by how much more a loud packet is muted."""
+        self._noise_gain, self._muting = noise_gain, muting
+        self._scales = np.where(self._energies > 0, np.maximum(self._energies * noise_gain * muting, 1e-74) ** -0.5, 0)
+
+    def with_samples(self, samples: np.ndarray) -> "Capture":
+        """More or fewer of them, from the same start."""
+        capture = Capture(samples, self.start, self.sf)
+        capture.calibrate(self._noise_gain, self._muting)
+        return capture
+
+    def emptied(self) -> "Capture":
+        return self.with_samples(np.zeros(0, np.complex64))
+
+    def unmuted(self, heard: np.ndarray, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Fits want a loud packet muted, but decisions need its faded chirps at their true worth."""
+        if self._muting == 1:
+            return heard, means, variances
+        gain = min(self._muting, MOST_UNMUTING) ** 0.5
+        return heard * np.float32(gain), means * gain, variances * gain**2
 
     def scale_near(self, first_chip: float, last_chip: float) -> float:
         """What the samples between these chips are typically multiplied by."""

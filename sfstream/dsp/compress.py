@@ -37,7 +37,7 @@ def _normalise(row: np.ndarray, out: np.ndarray) -> None:
     rough = np.float32(0)
     for i in range(len(source)):
         rough += source[i] * source[i]
-    energy = np.float64(rough)
+    energy = float(np.float64(rough))
     if not 1e-25 < rough < 1e35:  # the squares left float32's range
         energy = 0.0
         for i in range(len(source)):

@@ -21,6 +21,8 @@ BLIND_BELOW_POWER = 5.0  # stronger chirps gain too little from a search over tr
 BLIND_TRACKS, BLIND_FINALISTS = 128, 2
 BLIND_SHARE = 0.15  # of each column's values, the loudest, by which tracks are judged
 BLURRED_POWER, MOST_SHIFTED_BLOCKS = 2.0, 5  # this weak, the payload's start may be whole blocks off
+KEPT_POWER = 0.75  # a lock that holds keeps this much of the preamble's power through the payload
+MAGNITUDE_ENERGY = 10.0  # of one column, over the noise; with less, magnitudes alone are hopeless
 GIVE_UP_AFTER = 4  # blocks in a row with nothing usable
 
 
@@ -158,6 +160,20 @@ def _absorb(
 
 
 def walk(receptions: Sequence[Reception], frame: Frame, spans: Sequence[float]) -> Sequence[Reception]:
+    """Fit the tracks to the whole packet. If a phase lock led astray, try again without."""
+    walked, settled = _walk(receptions, frame, spans)
+    kept_power = all(after.fit.power > KEPT_POWER * r.fit.power for r, after in zip(receptions, walked, strict=True))
+    could_unlock = (
+        any(r.fit.locked for r in receptions)
+        and sum(r.fit.power for r in receptions) * frame.blocks[0].copies > MAGNITUDE_ENERGY
+    )
+    if (settled and kept_power) or not could_unlock:
+        return walked
+    loose, _ = _walk([reception.unlocked(spans[0]) for reception in receptions], frame, spans[:2])
+    return max(walked, loose, key=lambda option: sum(reception.fit.evidence for reception in option))
+
+
+def _walk(receptions: Sequence[Reception], frame: Frame, spans: Sequence[float]) -> tuple[Sequence[Reception], bool]:
     """Decide each block in turn and fit to it; then go back to the doubtful ones, with the track known either side."""
     todo, doubtful, misses = frame.blocks, [], 0
     while todo and misses < GIVE_UP_AFTER:
@@ -171,13 +187,15 @@ def walk(receptions: Sequence[Reception], frame: Frame, spans: Sequence[float]) 
         receptions = _absorb(receptions, guides, list(zip(todo, decisions, strict=False)), spans)
         todo = todo[len(decisions) :]
     if len(doubtful) < len(frame.blocks) and not todo:
-        for block in doubtful[:GIVE_UP_AFTER]:
+        again, doubtful = doubtful[:GIVE_UP_AFTER], doubtful[GIVE_UP_AFTER:]
+        for block in again:
             receptions = [reception.without(block.chirps) for reception in receptions]
             decoded, guides, _ = decide(receptions, block, spans)
             receptions = _absorb(receptions, guides, [(block, decoded)], spans)
+            doubtful += [block] * bool(decoded.doubt > TRUSTED)
     reach = min(MOST_SHIFTED_BLOCKS, frame.blocks[0].copies // 4)
     shifts = [blocks * frame.cr for blocks in sorted(range(-reach, reach + 1), key=abs)]
-    return [r.realigned(shifts) if reach and r.fit.power < BLURRED_POWER else r for r in receptions]
+    return [r.realigned(shifts) if reach and r.fit.power < BLURRED_POWER else r for r in receptions], not doubtful
 
 
 def follow_pilots(receptions: Sequence[Reception], frame: Frame, spans: Sequence[float]) -> Sequence[Reception]:

@@ -153,11 +153,11 @@ class Identifier:
                     frame = sfusion.SfusionFrame(mode, int(index) + 1)
                     options.append((nats[index] - hopeless, Guess(sighting, frame, prior)))
         alike: dict[object, list[tuple[float, Guess]]] = {}
-        for nats, guess in options:
+        for promise, guess in options:
             assert guess.frame
             time = guess.sighting.sync_time
             alike.setdefault((time % guess.frame.cr if guess.frame.m >= 4 else time, guess.frame), []).append(
-                (nats, guess)
+                (promise, guess)
             )
         ranked = sorted(alike.values(), key=lambda group: -log_sum([nats for nats, _ in group]))
         most = max(EXPLORED_AT_ONCE, round(EXPLORED_FRAMES / max(1, self.power)))  # louder chirps rank them better

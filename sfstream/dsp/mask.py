@@ -90,10 +90,8 @@ class _Strip:
     """Spectra of consecutive chirps, over which the mask slides."""
 
     def __init__(self, capture: Capture, fit: Fit, steps: np.ndarray, chirps: Chirps) -> None:
-        spectra, gain = (
-            capture.spectra(fit.track, chirps),
-            fit.predict(chirps.times, float(fit.power < PHASE_BELOW_POWER)),
-        )
+        predicted = fit.predict(chirps.times, float(fit.power < PHASE_BELOW_POWER))
+        spectra, *gain = capture.unmuted(capture.spectra(fit.track, chirps), *predicted)
         means = gain[0] * np.exp(1j * TURN * steps @ fit.track.jacobian(chirps.times)[0].T)
         self._heard = spectra, means, gain[1], ceilings(spectra, *gain)
         self._grid_chips, self._down = round(chirps.times[0] % 1 * 2**capture.sf), chirps.slopes[0] < 0
@@ -124,7 +122,7 @@ def _sync_words(
 ) -> list[tuple[int | None, tuple[int, int], float]]:
     """For each place: the likeliest wanted sync word, its two chirps, and the evidence."""
     chirps = Chirps.at(np.arange(ends.start, ends.stop + 1))
-    soft = soft_values(capture.spectra(fit.track, chirps), *fit.predict(chirps.times, trust=0))
+    soft = soft_values(*capture.unmuted(capture.spectra(fit.track, chirps), *fit.predict(chirps.times, trust=0)))
     forms = np.array([(sync_values(nibble, capture.sf) * 2)[:2] for nibble in range(16)])
     by_form, words = soft[:, forms], np.arange(256) if wanted is None else np.array(wanted)
     by_nibble = by_form.max(axis=2)

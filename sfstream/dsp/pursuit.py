@@ -9,7 +9,6 @@ import numpy as np
 from sfstream.dsp.accumulate import SIDE_LOBE_CHIPS
 from sfstream.dsp.acquire import margin_chirps
 from sfstream.dsp.buffer import SampleBuffer
-from sfstream.dsp.capture import Capture
 from sfstream.dsp.confirm import Preamble
 from sfstream.dsp.decide import BLURRED_POWER
 from sfstream.dsp.repertoire import repertoire_of
@@ -31,15 +30,13 @@ def _merit(preamble: Preamble) -> float:
 def completed(lock: Lock, channel: Channel, buffer: SampleBuffer) -> Lock:
     """With all of its packet's samples."""
     old = lock.reception.capture
-    capture = Capture(buffer.read(old.start, last_sample(lock, channel)), old.start, channel.sf, old.noise_gain)
+    capture = old.with_samples(buffer.read(old.start, last_sample(lock, channel)))
     return lock._replace(reception=replace(lock.reception, capture=capture))
 
 
 def _without_samples(lock: Lock) -> Lock:
     """To wait for the packet's end without holding its beginning twice."""
-    old = lock.reception.capture
-    capture = Capture(old.samples[:0].copy(), old.start, old.sf, old.noise_gain)
-    return lock._replace(reception=replace(lock.reception, capture=capture))
+    return lock._replace(reception=replace(lock.reception, capture=lock.reception.capture.emptied()))
 
 
 def end_chip(lock: Lock) -> float:
@@ -164,7 +161,9 @@ class Pursuer:
             if self._same_run(pursuit.preamble, preamble, margin_chirps(pursuit.preamble) + 6)
         ]
         for twin in twins:
-            if _merit(twin.preamble) >= _merit(preamble):
+            # Along a preamble longer than any window, the first full view is kept: it alone sees the start.
+            further = preamble.start_chip - twin.preamble.start_chip > 12 * self._size
+            if _merit(twin.preamble) * (1.15 if further and preamble.power > 2 else 1) >= _merit(preamble):
                 later = self._stop_chip(preamble) - self._stop_chip(twin.preamble) > 7 * self._size
                 if later and _merit(preamble) > (
                     _merit(twin.backup) if twin.backup else max(6, twin.preamble.nats - 9)

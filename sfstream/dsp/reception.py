@@ -63,7 +63,8 @@ class Reception:
         return self.fit.predict(self.chirps(indices).times, trust * self.alignment)
 
     def soft(self, indices: object, trust: float = 1.0, spectra: np.ndarray | None = None) -> np.ndarray:
-        return soft_values(self.spectra(indices) if spectra is None else spectra, *self.predict(indices, trust))
+        spectra = self.spectra(indices) if spectra is None else spectra
+        return soft_values(*self.capture.unmuted(spectra, *self.predict(indices, trust)))
 
     def unsure(self, times: np.ndarray, phase: bool = True) -> np.ndarray:
         """Which of these chirps lie beyond where the track can be linearised."""
@@ -118,6 +119,13 @@ class Reception:
             if best_fit([fit, loose.fit]) is not fit:
                 return loose
         return moved.refitted(fit)
+
+    def unlocked(self, span: float) -> "Reception":
+        """Back on the preamble alone, trusting neither its phase nor the slip that phase picked."""
+        preamble = self.fit.chirps.take(self.fit.chirps.times < self.sync_time)
+        slips = np.maximum(self.slips / 4, -PLAUSIBLE_NATS / 2)
+        loose = replace(self, slips=slips - log_sum(slips))
+        return loose.refitted(loose._fitter(self.fit.track, preamble).fit(span))
 
     def without(self, indices: range) -> "Reception":
         """As if these payload chirps had never been decided."""

@@ -58,7 +58,7 @@ class Synchroniser:
     ) -> None:
         self.preamble, self._channel, self._repertoire = preamble, channel, repertoire
         self._buffer, self._spans, self._size = buffer, spans, 2**channel.sf
-        self.earliest_chip = preamble.start_chip  # of a preamble too long for one window
+        self.earliest_chip = math.inf  # where a preamble too long for one window was seen to start
         self._capture = self._no_samples = _empty_capture(channel.sf)
         self._receptions: dict[tuple[int, str], Reception] = {}
 
@@ -70,23 +70,21 @@ class Synchroniser:
         """Let go of the samples."""
         self._capture = self._no_samples
 
-    def _wait(self, stop_chip: float, noise_gain: float = 1.0) -> Generator[int, None, None]:
+    def _wait(self, stop_chip: float) -> Generator[int, None, np.ndarray]:
         stop = 2 * math.ceil(stop_chip + self._size / 2)
         self.release()
         yield stop
-        self._capture = Capture(
-            self._buffer.read(self.first_sample, stop), self.first_sample, self._channel.sf, noise_gain
-        )
+        return self._buffer.read(self.first_sample, stop)
 
     def _acquire(self, least_surprise: float) -> Generator[int, None, Fit | None]:
         while True:
             margin, chirps = margin_chirps(self.preamble), self.preamble.chirps
-            yield from self._wait(self.preamble.start_chip + (chirps + margin + MASK_CHIRPS) * self._size)
+            stop_chip = self.preamble.start_chip + (chirps + margin + MASK_CHIRPS) * self._size
+            self._capture = Capture((yield from self._wait(stop_chip)), self.first_sample, self._channel.sf)
             fit = acquire(self._capture, self.preamble, self._channel, self._spans)
             if fit is None or self._surprise(fit) < least_surprise or _uneven(fit):
                 return None
-            if run_of(fit).start > STILL_GOING_CHIRPS:
-                self.earliest_chip = fit.track.chip(run_of(fit).start)
+            self.earliest_chip = min(self.earliest_chip, fit.track.chip(run_of(fit).start))
             if run_of(fit).stop <= chirps + 2 * margin - STILL_GOING_CHIRPS:
                 return fit
             # The preamble runs on: move the window to the end of what has been seen.
@@ -112,7 +110,9 @@ class Synchroniser:
     def _receive(self, sighting: Sighting) -> list[Reception]:
         if (key := (sighting.sync_time, sighting.kind)) not in self._receptions:
             fit, before = sighting.fit, sighting.fit.chirps.times < sighting.sync_time
-            start = min(run_of(fit).start, round((self.earliest_chip - fit.track.chip(0)) / self._size))
+            start = run_of(fit).start
+            if start <= STILL_GOING_CHIRPS:
+                start = round(min(start, (self.earliest_chip - fit.track.chip(0)) / self._size))
             fit = replace(fit, chirps=fit.chirps.take(before), gains=fit.gains[before])
             reception = Reception(self._no_samples, fit, start, sighting.sync_time, sighting.mask, sighting.slips)
             self._receptions[key] = reception.centred().refitted()
@@ -165,10 +165,12 @@ class Synchroniser:
         if all(sighting.kind in ("lora", "ostinato") for sighting in sightings):
             attempts = [ATTEMPTS[0]]
         spread = max(sighting.sync_time for sighting in sightings) - sightings[0].sync_time
+        calibrated = self._capture.emptied()
         guesses: list[Guess] = []
         for blocks in attempts:
             heard = FIRST_BLOCK_CHIRPS + 8 * blocks
-            yield from self._wait(self._receive(sightings[0])[0].chip(heard + spread), self._capture.noise_gain)
+            stop_chip = self._receive(sightings[0])[0].chip(heard + spread)
+            self._capture = calibrated.with_samples((yield from self._wait(stop_chip)))
             guesses = self._guess(sightings, heard, [guess for guess in guesses if guess.frame])
             if winner(guesses)[1] >= DECISIVE_NATS:
                 break

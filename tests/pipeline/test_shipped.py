@@ -16,10 +16,10 @@ from sfstream.sim.link import bury, radiate
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.parametrize("name", ["default", "paper", "lora"])
-def test_a_shipped_pipeline_loads_by_name_and_splits_after_sync(name):
-    front, back = load_pipeline(name).split()
-    assert (front[0].name, front[-1].name, back[-1].name) == ("channelize", "sync", "block_decode")
+@pytest.mark.parametrize("name", ["default", "paper", "lora", "ostinato", "const"])
+def test_a_shipped_pipeline_loads_by_name_and_splits_at_sync(name):
+    front, sync, back = load_pipeline(name).split()
+    assert (front[0].name, sync.name, back[-1].name) == ("channelize", "sync", "block_decode")
 
 
 def test_an_unknown_name_lists_the_known_ones():

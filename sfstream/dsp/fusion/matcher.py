@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from sfstream.dsp.capture import Capture
 from sfstream.dsp.confirm import Preamble
 from sfstream.dsp.fusion.agreement import Heard, compared_blocks
 from sfstream.dsp.fusion.clocks import Clocks, Expectation
@@ -229,5 +228,5 @@ class Matcher:
         old, stop = lock.reception.capture, 2 * math.ceil(lock.reception.chip(chirps + 1))
         if old.start + len(old.samples) >= stop:
             return lock
-        capture = Capture(gateway.buffer.read(old.start, stop), old.start, old.sf, old.noise_gain)
+        capture = old.with_samples(gateway.buffer.read(old.start, stop))
         return lock._replace(reception=replace(lock.reception, capture=capture))
