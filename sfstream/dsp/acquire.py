@@ -157,7 +157,7 @@ def endings(capture: Capture, preamble: Preamble, fit: Fit, spans: Sequence[floa
     probe, run, last = _probe(preamble), run_of(fit), preamble.chirps + 2 * margin_chirps(preamble)
     step = min(16, math.ceil(8 / fit.power))
     if fit.power >= SHARP_END_POWER:
-        options = [(fit, range(max(run.start + 1, run.stop - 8), min(last, run.stop + 8) + 1))]
+        options = [(fit, range(max(run.start + 1, run.stop - 8), min(last, run.stop + 16) + 1))]
     else:
         fits = {run.stop: fit}
         for stride in (-step, step):
@@ -170,9 +170,12 @@ def endings(capture: Capture, preamble: Preamble, fit: Fit, spans: Sequence[floa
     for option, times in options:
         totals, stop = _running_evidence(capture, option, probe), run_of(option).stop
         nats = totals[times] - totals[stop]
+        later = np.array(times) - stop
         # A sync nibble of zero lengthens the run, and a large carrier offset blurs its end.
-        just_before = (np.array(times) < stop) & (np.array(times) >= stop - 3)
-        weighed.append(np.where(just_before, np.maximum(nats, -8), nats) + option.merit)
+        nats = np.where((later < 0) & (later >= -3), np.maximum(nats, -8), nats)
+        if not option.locked:  # one fade can hide many chirps
+            nats = np.where(later > 0, np.maximum(nats, -5 - later / 2), nats)
+        weighed.append(nats + option.merit)
     total, found = log_sum(np.concatenate(weighed)), []
     for (option, times), nats in zip(options, weighed, strict=True):
         if len(likely := np.flatnonzero(nats > total - END_NATS)):

@@ -32,34 +32,47 @@ def score(real: float, imag: float, m: tuple[np.float32, ...], ceiling: float) -
     return max(nats - ceiling, np.float32(MISS_NATS))
 
 
-@kernel("float32[::1](complex64[:, ::1], complex128[::1], float64[::1])")
-def ceilings(spectra: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """What to take off each chirp's scores, so that they are odds against *some* chirp rather than against noise.
+@helper
+def _highest(values: np.ndarray) -> float:
+    """Or zero, if that is higher. Positive floats order like their bits, and an integer maximum vectorises."""
+    as_integers, best = values.view(np.int32), np.int32(0)
+    for i in range(len(values)):
+        best = max(best, as_integers[i])
+    return float(np.int32(best).view(np.float32))
+
+
+@helper
+def _ceiling(best: float, size: int) -> np.float32:
+    """What to take off a chirp's scores, so that they are odds against *some* chirp rather than against noise.
 
     Guessing a loud chirp's value then earns ln(2^sf) and no more, and frames of different lengths compare fairly.
     """
+    return np.float32(np.logaddexp(0.0, best - np.log(size)))
+
+
+@kernel("float32[::1](complex64[:, ::1], complex128[::1], float64[::1])")
+def ceilings(spectra: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """For scores that will be taken with the gain turned to many phases."""
     out, powers = np.empty(len(spectra), np.float32), np.empty(spectra.shape[1], np.float32)
-    as_integers = powers.view(np.int32)  # positive floats order like their bits, and an integer maximum vectorises
     for chirp in range(len(spectra)):
-        spectrum, loudest = spectra[chirp].view(np.float32), np.int32(0)
+        spectrum = spectra[chirp].view(np.float32)
         for i in range(len(powers)):
             powers[i] = spectrum[2 * i] ** 2 + spectrum[2 * i + 1] ** 2
-        for i in range(len(powers)):
-            loudest = max(loudest, as_integers[i])
-        as_integers[0] = loudest
-        best = score(np.sqrt(powers[0]), 0.0, metric(abs(means[chirp]) + 0j, variances[chirp]), 0.0)
-        out[chirp] = np.logaddexp(0.0, best - np.log(len(powers)))
+        best = score(np.sqrt(_highest(powers)), 0.0, metric(abs(means[chirp]) + 0j, variances[chirp]), 0.0)
+        out[chirp] = _ceiling(best, len(powers))
     return out
 
 
 @kernel("float32[:, ::1](complex64[:, ::1], complex128[::1], float64[::1])")
 def soft_values(spectra: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    out, tops = np.empty(spectra.shape, np.float32), ceilings(spectra, means, variances)
+    out = np.empty(spectra.shape, np.float32)
     for chirp in range(len(spectra)):
         spectrum, target, m = spectra[chirp].view(np.float32), out[chirp], metric(means[chirp], variances[chirp])
-        ceiling = tops[chirp]
         for i in range(len(target)):
-            target[i] = score(spectrum[2 * i], spectrum[2 * i + 1], m, ceiling)
+            target[i] = score(spectrum[2 * i], spectrum[2 * i + 1], m, np.float32(0))
+        ceiling = _ceiling(_highest(target), len(target))
+        for i in range(len(target)):
+            target[i] = max(target[i] - ceiling, np.float32(MISS_NATS))
     return out
 
 

@@ -136,3 +136,10 @@ def test_inverted_iq():
     (packet,) = receive(samples.conj(), rate_hz, Channel(sf=9, inverted=True))
     assert (packet.payload, packet.verified) == (b"down", True)
     assert packet.cfo_hz == pytest.approx(-4339, abs=10)
+
+
+@pytest.mark.parametrize(("protocol", "sf", "doppler_hz"), [("lora", 8, 20), ("lora", 10, 10), ("sfusion", 9, 10)])
+def test_loud_packets_whose_phase_and_level_wander(protocol, sf, doppler_hz):
+    for seed in range(8):
+        air = on_air(transmission(b"on the move", protocol, sf=sf, m=1), 15, seed, Impairments(doppler_hz=doppler_hz))
+        assert outcomes(receive(*air, Channel(sf=sf))) == [(b"on the move", True)]
