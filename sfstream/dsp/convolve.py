@@ -1,4 +1,4 @@
-"""An in-place FFT pair for circular convolution.
+"""In-place FFTs, built for circular convolution.
 
 The spectrum stays in bit-reversed order, which a product does not mind. That makes it some times faster than a
 general FFT, and convolution is most of the receiver's work.
@@ -103,3 +103,26 @@ def backward(x: np.ndarray, response: np.ndarray, table: np.ndarray) -> None:
 def matched_response(template: np.ndarray, size: int) -> np.ndarray:
     """With this, `forward` and `backward` correlate with the template."""
     return (np.conj(np.fft.fft(template, size)) / size).astype(np.complex64)[bit_reversed(size)]
+
+
+@kernel("void(complex64[:, ::1], complex64[::1], int64[::1])")
+def _transform_rows(rows: np.ndarray, table: np.ndarray, places: np.ndarray) -> None:
+    work = np.empty(rows.shape[1], np.complex64)
+    for row in rows:
+        for i in range(0, len(work), LANES):
+            store(work, i, load(row, i))
+        forward(work, table)
+        for i in range(len(work)):
+            row[i] = work[np.uint64(places[i])]
+
+
+@cache
+def _places(size: int, inverse: bool) -> np.ndarray:
+    return bit_reversed(size)[-np.arange(size) if inverse else slice(None)]
+
+
+def transform(x: np.ndarray, inverse: bool = False) -> np.ndarray:
+    """The unscaled DFT of the last axis, in natural order. It overwrites `x` if it can."""
+    x, size = np.ascontiguousarray(x, np.complex64), x.shape[-1]
+    _transform_rows(x.reshape(-1, size), twiddles(size), _places(size, inverse))
+    return x

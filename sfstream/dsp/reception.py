@@ -114,7 +114,7 @@ class Reception:
         fit = moved._fitter(moved.fit.track, known).fit(LOCKED)
         gains = fit.gains[-len(chirps.times) :]
         gained = likelihood(gains, math.sqrt(fit.power), 0.0) - likelihood(gains, 0.0, fit.power)
-        if gained.sum() < -LOCK_BONUS_NATS:
+        if gained.sum() < -LOCK_BONUS_NATS or fit.power < self.fit.power / 2:
             loose = replace(self, fit=replace(self.fit, span=spans[0])).follow(chirps, spans)
             if best_fit([fit, loose.fit]) is not fit:
                 return loose

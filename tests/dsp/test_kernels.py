@@ -6,7 +6,7 @@ from scipy import special
 
 from sfstream.dsp.buffer import SampleBuffer
 from sfstream.dsp.capture import Capture
-from sfstream.dsp.convolve import backward, bit_reversed, forward, matched_response, twiddles
+from sfstream.dsp.convolve import backward, bit_reversed, forward, matched_response, transform, twiddles
 from sfstream.dsp.reception import payload_chirps
 from sfstream.dsp.statistics import surprise, threshold
 from sfstream.dsp.track import CFO, STO, Chirps, Model, Track
@@ -20,6 +20,8 @@ def test_the_transform_pair_correlates(size):
     work = x.copy()
     forward(work, twiddles(size))
     assert np.allclose(work, np.fft.fft(x)[bit_reversed(size)], atol=1e-3)
+    assert np.allclose(transform(transform(x.copy()), inverse=True), size * x, atol=0.1)
+    assert np.allclose(transform(x.copy()), np.fft.fft(x), atol=1e-3)
     backward(work, matched_response(template, size), twiddles(size))
     assert np.allclose(work, np.fft.ifft(np.fft.fft(x) * np.fft.fft(template).conj()), atol=2e-3)
 

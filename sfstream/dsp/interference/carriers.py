@@ -1,9 +1,9 @@
 """Cutting carriers, a DC spike among them, out of long overlapped transforms."""
 
 import numpy as np
-from scipy import fft
 
 from sfstream.dsp.compiled import kernel
+from sfstream.dsp.convolve import transform
 
 FRAME = 8192  # samples: an SF12 chirp, so that no wanted chirp looks narrow
 HOP = FRAME // 2
@@ -78,7 +78,7 @@ def _extract(spectra: np.ndarray, flanks: np.ndarray, carriers: np.ndarray, gain
 def _spectra(frames: np.ndarray, scale: np.float32) -> np.ndarray:
     tapered = frames.view(np.float32) * scale
     tapered *= _TAPER
-    return fft.fft(tapered.view(np.complex64), overwrite_x=True)
+    return transform(tapered.view(np.complex64))
 
 
 def has_carrier(frame: np.ndarray, scale: np.float32) -> bool:
@@ -94,6 +94,6 @@ def cut_carriers(samples: np.ndarray, scale: np.float32) -> None:
     for spectrum, row in zip(spectra, flanks, strict=True):
         _find(spectrum, row)
     if _extract(spectra, flanks, carriers, 1 / scale / FRAME):
-        waves, hops = fft.ifft(carriers, norm="forward", overwrite_x=True), samples.reshape(-1, HOP)
+        waves, hops = transform(carriers, inverse=True), samples.reshape(-1, HOP)
         hops[:-1] -= waves[:, :HOP]
         hops[1:] -= waves[:, HOP:]

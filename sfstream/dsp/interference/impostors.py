@@ -6,8 +6,8 @@ Only the range of frequencies that they sweep gives them away. Noise and doubt c
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft
 
+from sfstream.dsp.convolve import transform
 from sfstream.dsp.interference.envelope import WINDOW
 from sfstream.dsp.interference.slopes import dechirpers, is_own
 from sfstream.phy.modem import SPREADING_FACTORS
@@ -37,7 +37,7 @@ def _most_within(peaks: np.ndarray, width: int) -> int:
 
 def is_impostor(samples: np.ndarray, scale: np.float32, labels: np.ndarray, run: slice, sf: int) -> bool:
     pieces = samples.reshape(len(labels), -1, BINS)[run] * scale
-    powers = np.abs(fft.fft(pieces * dechirpers(BINS)[labels[run], None]).reshape(-1, BINS)) ** 2
+    powers = np.abs(transform(pieces * dechirpers(BINS)[labels[run], None]).reshape(-1, BINS)) ** 2
     peaks = powers.argmax(axis=1)
     clear = peaks[powers.max(axis=1) > CLEAR_PEAK * powers.mean(axis=1)]
     if 2 * len(clear) < len(peaks):

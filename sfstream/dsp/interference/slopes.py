@@ -3,9 +3,9 @@
 from functools import cache
 
 import numpy as np
-from scipy import fft
 
 from sfstream.dsp.compiled import kernel
+from sfstream.dsp.convolve import transform
 from sfstream.dsp.interference.envelope import WINDOW, Envelope, spread
 
 # A slope is named by the SF that has it at the channel's bandwidth: SF7 at double is 5, and SF12 at half is 14.
@@ -38,7 +38,7 @@ def _sum_fourth_powers(spectra: np.ndarray, out: np.ndarray) -> None:
 
 
 def _peakedness(windows: np.ndarray, slope: int | slice) -> np.ndarray:
-    spectra = fft.fft(windows * dechirpers(WINDOW)[slope], overwrite_x=True)
+    spectra = transform(windows * dechirpers(WINDOW)[slope])
     out = np.empty(spectra.shape[:-1])
     _sum_fourth_powers(spectra.reshape(-1, WINDOW), out.reshape(-1))
     return out
