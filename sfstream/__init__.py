@@ -13,6 +13,7 @@ _HOMES = {
     "Operator": "graph",
     "Packet": "records",
     "Plan": "planner",
+    "Radio": "sources.soapy",
     "Samples": "records",
     "SfstreamError": "errors",
     "Source": "graph",

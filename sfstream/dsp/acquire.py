@@ -54,10 +54,15 @@ def _first_track(preamble: Preamble, channel: Channel, origin_chip: int) -> Trac
     from_middle, doppler = steps - steps.mean(), (preamble.doppler + 0.5) % 1 - 0.5
     cycles = doppler * from_middle + preamble.drift * from_middle**2 / 2
     delay = lag - 2**channel.sf / 2 + preamble.slope * steps + doppler + preamble.drift * from_middle
-    basis = model.basis(first + steps + 0.5)
-    rows, wanted = np.concatenate([basis[0], basis[2]]), np.concatenate([cycles, delay])
+    return Track(model, _parameters(model, first + steps, cycles, delay))
+
+
+def _parameters(model: Model, starts: np.ndarray, cycles: np.ndarray, delay: np.ndarray) -> np.ndarray:
+    """Those that give chirps these phases and delays, with as little drift as will do."""
+    basis = model.basis(starts + 0.5)
+    rows = np.concatenate([basis[0], basis[2]])
     ridge = np.diag(np.arange(rows.shape[1]) >= FIRST_DRIFT_TERM) * 0.03**2
-    return Track(model, np.linalg.solve(rows.T @ rows + ridge, rows.T @ wanted))
+    return np.linalg.solve(rows.T @ rows + ridge, rows.T @ np.concatenate([cycles, delay]))
 
 
 def as_detected(preamble: Preamble, track: Track, run: range) -> Preamble:
@@ -79,15 +84,29 @@ def _loudest_run(gains: np.ndarray) -> range:
     return range(first, last + 1)
 
 
+def _search_phase(gains: np.ndarray, drifts: np.ndarray) -> tuple[float, float]:
+    """The frequency at their middle, and the one of these drifts, that best add the gains in phase."""
+    from_middle = np.arange(len(gains)) - (len(gains) - 1) / 2
+    peaks = np.abs(np.fft.fft(gains * np.exp(-1j * np.pi * np.outer(drifts, from_middle**2)), 4 * len(gains)))
+    drift, bin_ = np.unravel_index(peaks.argmax(), peaks.shape)
+    return (bin_ / peaks.shape[1] + 0.5) % 1 - 0.5, drifts[drift]
+
+
 def _retuned(preamble: Preamble, gains: np.ndarray, max_drift: float) -> Preamble:
     """Search frequency and drift again, over a run whose residual phases are those of `gains`."""
-    step, from_middle = 1.5 / len(gains) ** 2, np.arange(len(gains)) - (len(gains) - 1) / 2
+    step = 1.5 / len(gains) ** 2
     reach = min(64, round(max_drift / step))
-    drifts = step * np.arange(-reach, reach + 1)
-    turns = np.exp(-1j * np.pi * np.outer(drifts - preamble.drift, from_middle**2))
-    peaks = np.abs(np.fft.fft(gains * turns, 4 * len(gains)))
-    drift, bin_ = np.unravel_index(peaks.argmax(), peaks.shape)
-    return replace(preamble, doppler=preamble.doppler + bin_ / peaks.shape[1], drift=drifts[drift], drift_step=step)
+    doppler, drift = _search_phase(gains, step * np.arange(-reach, reach + 1) - preamble.drift)
+    return replace(preamble, doppler=preamble.doppler + doppler, drift=preamble.drift + drift, drift_step=step)
+
+
+def _relocked(fit: Fit) -> Track:
+    """The nearby track whose phase suits the whole run: a faint fit can settle in a false optimum."""
+    times = fit.chirps.times
+    doppler, drift = _search_phase(fit.gains, 1.5 / len(times) ** 2 * np.arange(-16, 17))
+    from_middle = times - times.mean()
+    cycles = doppler * from_middle + drift * from_middle**2 / 2
+    return fit.track.moved(_parameters(fit.track.model, times, cycles, doppler + drift * from_middle))
 
 
 def _running_evidence(capture: Capture, fit: Fit, probe: Chirps) -> np.ndarray:
@@ -111,7 +130,9 @@ def _fit(capture: Capture, track: Track, run: range, spans: Sequence[float]) -> 
         return fitter.anneal(spans)
     # The shortest span would let a weak preamble wander from the detector's better estimate.
     fit = fitter.anneal(spans[1:])
-    return fit if fit.locked else best_fit([fit, fitter.fit(spans[-1]), fitter.fit(spans[0])])
+    if fit.locked:
+        return fit
+    return best_fit([fit, fitter.fit(spans[-1]), fitter.fit(spans[-1], _relocked(fit)), fitter.fit(spans[0])])
 
 
 def acquire(capture: Capture, preamble: Preamble, channel: Channel, spans: Sequence[float]) -> Fit | None:

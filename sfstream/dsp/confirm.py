@@ -9,15 +9,16 @@ import numpy as np
 
 from sfstream.dsp.accumulate import Window
 from sfstream.dsp.buffer import SampleBuffer
-from sfstream.dsp.compiled import kernel
+from sfstream.dsp.compiled import helper, kernel
+from sfstream.dsp.convolve import SMALLEST_FFT, bit_reversed, forward, twiddles
 from sfstream.dsp.statistics import surprise
 
 SHORT_SPAN, FIRST_SPAN, LONG_SPAN = 2, 16, 128
 SHORT_SPAN_LOOKS = 8  # measured: the sum of many short pieces peaks more often than its grid suggests
 TYPICAL_DRIFT = 0.15  # of the largest; bigger drifts must be more convincing
 MOST_DRIFTS = 128  # on each side of zero
-SECOND_LOOK_NATS = 5.0  # leads this close to passing are searched again, more finely
-SECOND_LOOKS = 4  # per window and step
+NEAR_DRIFTS = 11  # steps either side, in a closer look
+CLOSER_LOOK_NATS = 5.0  # leads this close to passing are searched again, more finely
 NUDGES = np.array([(a, b) for a in (0, -0.7, 0.7) for b in (0, -0.7, 0.7)])  # of a lead's two ends, in columns
 
 
@@ -36,20 +37,49 @@ class Preamble:
 
 
 @cache
-def _dft(span: int) -> np.ndarray:
-    """Real and imaginary planes of a twice-oversampled DFT."""
-    radians = -np.pi * np.outer(np.arange(span), np.arange(2 * span)) / span
-    return np.array([np.cos(radians), np.sin(radians)], np.float32) / np.float32(np.sqrt(span))
+def _transforms(span: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For a twice-oversampled DFT: its matrix, and the FFT's twiddles and order."""
+    matrix = np.exp(-1j * np.pi * np.outer(np.arange(span), np.arange(2 * span)) / span).astype(np.complex64)
+    return matrix, twiddles(max(2 * span, SMALLEST_FFT)), bit_reversed(2 * span)
 
 
-@kernel("float64[:, ::1](complex64[:, ::1], float32[:, :, ::1], float64[::1], float64[::1])")
-def _search(series: np.ndarray, dft: np.ndarray, drifts: np.ndarray, penalties: np.ndarray) -> np.ndarray:
+@helper
+def _power_spectrum(
+    pulses: np.ndarray,
+    turns: np.ndarray,
+    dft: np.ndarray,
+    table: np.ndarray,
+    order: np.ndarray,
+    work: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Twice in a row, so that any cyclic shift is contiguous."""
+    span, bins = dft.shape
+    work.fill(0)
+    if bins >= SMALLEST_FFT:
+        for i in range(span):
+            work[i] = pulses[i] * turns[i]
+        forward(work, table)
+    else:
+        for i in range(span):
+            for k in range(bins):
+                work[k] += pulses[i] * turns[i] * dft[i, order[k]]
+    scale = np.float32(1 / span)
+    for k in range(bins):
+        value = work[np.uint64(order[k])]
+        out[k] = out[bins + k] = (value.real * value.real + value.imag * value.imag) * scale
+
+
+@kernel("float64[:, ::1](complex64[:, ::1], complex64[:, ::1], complex64[::1], int64[::1], float64[::1], float64[::1])")
+def _search(
+    series: np.ndarray, dft: np.ndarray, table: np.ndarray, order: np.ndarray, drifts: np.ndarray, penalties: np.ndarray
+) -> np.ndarray:
     """For each series, the best (sum of piecewise coherent powers, doppler, drift)."""
-    span, bins, chirps = dft.shape[1], dft.shape[2], series.shape[1]
+    span, bins, chirps = dft.shape[0], dft.shape[1], series.shape[1]
     pieces = chirps // span
     best = np.zeros((len(series), 3))
     powers = np.empty((len(series), pieces, 2 * bins), np.float32)
-    real, imag, total = np.empty(bins, np.float32), np.empty(bins, np.float32), np.empty(bins, np.float32)
+    work, total = np.empty(bins, np.complex64), np.empty(bins, np.float32)
     turns = np.empty(chirps, np.complex64)
     removed = np.inf
     for trial in range(len(drifts)):
@@ -61,15 +91,8 @@ def _search(series: np.ndarray, dft: np.ndarray, drifts: np.ndarray, penalties: 
                 turns[i] = complex(np.cos(radians), np.sin(radians))
             for lead in range(len(series)):
                 for piece in range(pieces):
-                    real.fill(0)
-                    imag.fill(0)
-                    for i in range(span):
-                        pulse = series[lead, piece * span + i] * turns[piece * span + i]
-                        for k in range(bins):
-                            real[k] += pulse.real * dft[0, i, k] - pulse.imag * dft[1, i, k]
-                            imag[k] += pulse.real * dft[1, i, k] + pulse.imag * dft[0, i, k]
-                    for k in range(2 * bins):
-                        powers[lead, piece, k] = real[k & bins - 1] ** 2 + imag[k & bins - 1] ** 2
+                    at = piece * span
+                    _power_spectrum(series[lead, at:], turns[at:], dft, table, order, work, powers[lead, piece])
         for lead in range(len(series)):
             total.fill(0)
             for piece in range(pieces):
@@ -79,7 +102,10 @@ def _search(series: np.ndarray, dft: np.ndarray, drifts: np.ndarray, penalties: 
                 for k in range(np.uint64(bins)):
                     total[k] += powers[lead, piece, shift + k]
             bar = np.float32(best[lead, 0] + penalties[trial])
+            above = 0
             for k in range(bins):
+                above += total[k] > bar
+            for k in range(bins if above else 0):
                 if total[k] > bar:
                     bar = total[k]
                     best[lead, 0], best[lead, 1], best[lead, 2] = bar - penalties[trial], k / bins, drifts[trial]
@@ -112,45 +138,66 @@ class Confirmer:
         spans = {min(span, chirps, self._max_span) for span in (SHORT_SPAN, FIRST_SPAN)}
         looks = np.array([self._look(pulses, window, span) for span in sorted(spans)])
         looks = looks[looks[:, :, 0].argmax(axis=0), np.arange(len(leads))]
-        hopeful = np.flatnonzero(
-            looks[:, 0] >= least_nats - SECOND_LOOK_NATS * ((chirps > FIRST_SPAN) + (chirps == LONG_SPAN))
-        )
-        found: list[Preamble] = []
-        taken: Counter[float] = Counter()
-        for lead in hopeful[np.argsort(-looks[hopeful, 0])]:
-            taken[leads["row"][lead]] += 1
-            if taken[leads["row"][lead]] > (SECOND_LOOKS if looks[lead, 0] > least_nats - SECOND_LOOK_NATS else 1):
-                continue
-            look, (first, last), row = looks[lead], ends[lead], leads["row"][lead]
-            if looks[lead, 0] < least_nats + SECOND_LOOK_NATS and min(chirps, self._max_span) > FIRST_SPAN:
-                nudged = self._pulses(np.full(len(NUDGES), row), ends[lead] + NUDGES, chirps)
-                span = chirps // 2 if chirps > 2 * FIRST_SPAN else chirps
-                closer = self._look(nudged, window, span, around=look[2])
-                nudge = closer[:, 0].argmax()
-                if closer[nudge, 0] > look[0]:
-                    look, (first, last) = closer[nudge], ends[lead] + NUDGES[nudge]
-                if span < chirps <= self._max_span and least_nats - SECOND_LOOK_NATS < look[0] < least_nats:
-                    whole = self._look(nudged[nudge : nudge + 1], window, chirps, around=look[2])[0]
-                    look = whole if whole[0] > look[0] else look
-            if look[0] >= least_nats:
-                slope, mean_power = (last - first) / (2 * chirps - 2), float(power[lead].mean()) - 1
-                found.append(
-                    Preamble((row * width + first) / 2, chirps, slope, look[1], look[2], look[3], mean_power, look[0])
-                )
-        return found
+        ranked = np.argsort(-looks[:, 0])
+        # The first look ranks faint leads poorly, so the longest window's runners-up get closer looks too.
+        reach = CLOSER_LOOK_NATS * ((chirps > FIRST_SPAN) + (chirps == LONG_SPAN))
+        kept = _first_of_each(ranked[looks[ranked, 0] >= least_nats - reach], leads["row"], chirps // 10 + 3)
+        rows, ends, looks, power = leads["row"][kept], ends[kept], looks[kept], power[kept].mean(axis=1) - 1
+        for span in (span for span in (chirps // 2, chirps) if FIRST_SPAN < span <= self._max_span):
+            faint = np.flatnonzero((looks[:, 0] < least_nats + CLOSER_LOOK_NATS) & (looks[:, 0] >= least_nats - reach))
+            if len(faint):
+                closer, nudged = self._closer_look(rows[faint], ends[faint], looks[faint, 2], window, span)
+                better = closer[:, 0] > looks[faint, 0]
+                looks[faint[better]], ends[faint[better]] = closer[better], nudged[better]
+            reach = CLOSER_LOOK_NATS
+        starts, slopes = (rows * width + ends[:, 0]) / 2, (ends[:, 1] - ends[:, 0]) / (2 * chirps - 2)
+        return [
+            Preamble(starts[i], chirps, slopes[i], looks[i, 1], looks[i, 2], looks[i, 3], power[i], looks[i, 0])
+            for i in np.flatnonzero(looks[:, 0] >= least_nats)
+        ]
+
+    def _closer_look(
+        self, rows: np.ndarray, ends: np.ndarray, drifts: np.ndarray, window: Window, span: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each lead's best look with its ends nudged and its drift refined, and those ends."""
+        nudged, from_middle = ends[:, None] + NUDGES, np.arange(window.chirps) - (window.chirps - 1) / 2
+        pulses = self._pulses(np.repeat(rows, len(NUDGES)), nudged.reshape(-1, 2), window.chirps)
+        turns = np.exp(-1j * np.pi * np.outer(drifts, from_middle**2)).astype(np.complex64)
+        pulses *= np.repeat(turns, len(NUDGES), axis=0)
+        looks = self._look(pulses, window, span, np.repeat(drifts, len(NUDGES))).reshape(len(rows), len(NUDGES), -1)
+        best = np.arange(len(rows)), looks[:, :, 0].argmax(axis=1)
+        return looks[best], nudged[best]
 
     def _pulses(self, first_rows: np.ndarray, ends: np.ndarray, chirps: int) -> np.ndarray:
         steps = np.arange(chirps)
         columns = np.rint(ends[:, :1] + (ends[:, 1:] - ends[:, :1]) * steps / (chirps - 1))
         return self._pulses_by_index.pick(((first_rows[:, None] + steps) * self._width + columns).astype(np.int64))
 
-    def _look(self, pulses: np.ndarray, window: Window, span: int, around: float | None = None) -> np.ndarray:
-        """For each series: (nats, doppler, drift, drift step) of its best fit, coherent over `span` chirps."""
-        step, all_drifts, log_trials = _drift_grid(window, span, self._max_drift, self._sf, self._chirp_s)
-        drifts = all_drifts if around is None else around + step * np.arange(-8, 9)
-        best = _search(pulses, _dft(span), drifts, _penalties(drifts, self._max_drift))
-        nats = [surprise(total, window.chirps // span) - log_trials for total in best[:, 0]]
+    def _look(self, pulses: np.ndarray, window: Window, span: int, removed: np.ndarray | None = None) -> np.ndarray:
+        """For each series: (nats, doppler, drift, drift step) of its best fit, coherent over `span` chirps.
+
+        Series that have had a drift `removed` are searched only near it.
+        """
+        step, drifts, log_trials = _drift_grid(window, span, self._max_drift, self._sf, self._chirp_s)
+        if removed is None:
+            best = _search(pulses, *_transforms(span), drifts, _penalties(drifts, self._max_drift))
+        else:
+            near = step * np.arange(-NEAR_DRIFTS, NEAR_DRIFTS + 1.0) if len(drifts) > 1 else drifts
+            best = _search(pulses, *_transforms(span), near, 0 * near)
+            best[:, 2] += removed
+            best[:, 0] -= _penalties(best[:, 2], self._max_drift)
+        nats = surprise(best[:, 0], window.chirps // span) - log_trials
         return np.column_stack([nats, best[:, 1], best[:, 2], np.full(len(best), step)])
+
+
+def _first_of_each(ranked: np.ndarray, rows: np.ndarray, most: int) -> list[int]:
+    """The best few leads of each step of the window."""
+    taken: Counter[float] = Counter()
+    kept = []
+    for lead, row in zip(ranked.tolist(), rows[ranked].tolist(), strict=True):
+        taken[row] += 1
+        kept += [lead] * (taken[row] <= most)
+    return kept
 
 
 def _penalties(drifts: np.ndarray, max_drift: float) -> np.ndarray:

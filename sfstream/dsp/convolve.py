@@ -11,6 +11,8 @@ import numpy as np
 from sfstream.dsp.compiled import kernel
 from sfstream.dsp.lanes import LANES, load, store, swap_1, swap_2, swap_4, times, times_conjugate, times_j
 
+SMALLEST_FFT = 32
+
 
 @cache
 def bit_reversed(size: int) -> np.ndarray:
@@ -39,7 +41,7 @@ def twiddles(size: int) -> np.ndarray:
 
 @kernel("void(complex64[::1], complex64[::1])")
 def forward(x: np.ndarray, table: np.ndarray) -> None:
-    """The size is a power of two, from 64."""
+    """The size is a power of two, from SMALLEST_FFT."""
     size = piece = len(x)
     if size & 0x55555555:
         piece = size // 2

@@ -73,7 +73,7 @@ class Fit:
     @property
     def merit(self) -> float:
         """The evidence, and the worth of a lock: without one, a faint packet is lost anyway."""
-        return self.evidence + self.locked * LOCK_BONUS_NATS * (3 if self.power < FAINT_POWER else 1)
+        return self.evidence + self.locked * LOCK_BONUS_NATS * (5 if self.power < FAINT_POWER else 1)
 
     def variances(self, times: np.ndarray) -> np.ndarray:
         """Of phase, frequency and delay, for chirps that start at these times."""
@@ -231,7 +231,7 @@ class Fitter:
         for span in spans:
             if not fits or span == LOCKED or span <= len(self._chirps.times) / 2:
                 fits.append(self.fit(span, fits[-1].track if fits else None))
-                if len(fits) > 1 and fits[-1].evidence < fits[-2].evidence - 4 * LOCK_BONUS_NATS:
+                if len(fits) > 1 and fits[-1].evidence < fits[-2].evidence - 5 * LOCK_BONUS_NATS:
                     break
         return best_fit(fits)
 

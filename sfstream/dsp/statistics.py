@@ -1,15 +1,15 @@
 """Tail probabilities of noise, in nats."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 
-def surprise(total: float, terms: float) -> float:
-    """-ln of the chance that `terms` unit noise powers add up to more than `total` (a gamma tail)."""
-    if total <= terms + math.sqrt(terms):
-        return 0.0
-    return total - (terms - 1) * math.log(total) + math.lgamma(terms) + math.log1p(-(terms - 1) / total)
+def surprise(total: Any, terms: float) -> Any:
+    """-ln of the chance that `terms` unit noise powers add up to more than `total` (a gamma tail), or each of many."""
+    total = np.maximum(total, terms + math.sqrt(terms))
+    return total - (terms - 1) * np.log(total) + math.lgamma(terms) + np.log1p(-(terms - 1) / total)
 
 
 def threshold(nats: float, terms: float) -> tuple[float, float]:

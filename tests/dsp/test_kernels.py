@@ -14,7 +14,7 @@ from sfstream.phy.chirps import Waveform
 from sfstream.phy.modem import Modem
 
 
-@pytest.mark.parametrize("size", [2**bits for bits in range(6, 16)])
+@pytest.mark.parametrize("size", [2**bits for bits in range(5, 16)])
 def test_the_transform_pair_correlates(size):
     x, template = np.random.default_rng(size).normal(size=(2, 2 * size)).astype(np.float32).view(np.complex64)
     work = x.copy()
