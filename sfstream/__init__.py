@@ -25,6 +25,7 @@ _HOMES = {
     "read_packets": "sinks.files",
     "receive": "receiver",
     "to_file": "sinks.files",
+    "to_jsonl": "sinks.jsonl",
     "to_zarr": "sinks.zarr",
 }
 __all__ = sorted(_HOMES)

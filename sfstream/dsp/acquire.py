@@ -1,16 +1,14 @@
-"""From a detection to a fitted track, and to where the preamble starts and may end."""
+"""From a detection to a fitted track on the preamble's run of chirps."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from sfstream.dsp.capture import Capture
 from sfstream.dsp.confirm import Preamble
 from sfstream.dsp.fit import LOUD_POWER, MISS_NATS, Fit, Fitter, best_fit, likelihood
-from sfstream.dsp.statistics import log_sum
 from sfstream.dsp.track import FIRST_DRIFT_TERM, Chirps, Model, Track
 from sfstream.records import Channel
 
@@ -19,16 +17,6 @@ LONG_CHIRP_DRIFT_SCALES = (0.04, 0.4)  # bins per chirp: with more, even one chi
 LOUDEST = 25.0  # stronger chirps are treated as this strong, which leaves room for what the model omits
 FEWEST_CHIRPS = 4
 LOWEST_CARRIER_HZ = 1e6  # below this, the frequency is taken as unknown
-END_NATS = 14.0  # less likely ends are not tried
-SHARP_END_POWER = 3.0  # with weaker chirps, a fit can bend to noise beyond the end
-
-
-class Ending(NamedTuple):
-    """Times at which the sync word may start, with a fit to the chirps before them."""
-
-    fit: Fit
-    times: range
-    nats: np.ndarray  # ln of each time's probability
 
 
 def margin_chirps(preamble: Preamble) -> int:
@@ -109,7 +97,7 @@ def _relocked(fit: Fit) -> Track:
     return fit.track.moved(_parameters(fit.track.model, times, cycles, doppler + drift * from_middle))
 
 
-def _running_evidence(capture: Capture, fit: Fit, probe: Chirps) -> np.ndarray:
+def running_evidence(capture: Capture, fit: Fit, probe: Chirps) -> np.ndarray:
     """For each index, the evidence that the chirps before it belong to the preamble."""
     gains = capture.despread(fit.track, probe)[0].sum(axis=1)
     nats = likelihood(*capture.unmuted(gains, *fit.predict(probe.times, float(fit.locked))))
@@ -120,11 +108,11 @@ def run_of(fit: Fit) -> range:
     return range(round(fit.chirps.times[0]), round(fit.chirps.times[-1]) + 1)
 
 
-def _probe(preamble: Preamble) -> Chirps:
+def probe_of(preamble: Preamble) -> Chirps:
     return Chirps.at(np.arange(preamble.chirps + 2 * margin_chirps(preamble)))
 
 
-def _fit(capture: Capture, track: Track, run: range, spans: Sequence[float]) -> Fit:
+def fit_run(capture: Capture, track: Track, run: range, spans: Sequence[float]) -> Fit:
     fitter = Fitter(capture, track, Chirps.at(np.array(run)))
     if len(run) <= 32 or len(spans) == 1:
         return fitter.anneal(spans)
@@ -137,7 +125,7 @@ def _fit(capture: Capture, track: Track, run: range, spans: Sequence[float]) -> 
 
 def acquire(capture: Capture, preamble: Preamble, channel: Channel, spans: Sequence[float]) -> Fit | None:
     """Fit the run of chirps around a detection. Also sets the capture's noise gain."""
-    margin, probe = margin_chirps(preamble), _probe(preamble)
+    margin, probe = margin_chirps(preamble), probe_of(preamble)
     origin_chip, window = (
         math.floor(preamble.start_chip) - margin * 2**channel.sf,
         range(margin, margin + preamble.chirps),
@@ -155,51 +143,19 @@ def acquire(capture: Capture, preamble: Preamble, channel: Channel, spans: Seque
     run = _loudest_run(gains)
     power = float(np.mean(np.abs(gains[run]) ** 2))
     capture.calibrate(noise_gain, max(1, power / LOUDEST))
-    fits = [] if power > 2 * LOUDEST else [_fit(capture, track, window, spans)]
+    fits = [] if power > 2 * LOUDEST else [fit_run(capture, track, window, spans)]
     if not fits or len(set(run) ^ set(window)) > len(window) / 5 * (power < LOUD_POWER):
         again = _retuned(as_detected(preamble, track, run), gains[run], _drift_scales(channel)[1])
-        fits.append(_fit(capture, _first_track(again, channel, origin_chip), run, spans))
+        fits.append(fit_run(capture, _first_track(again, channel, origin_chip), run, spans))
     fit = best_fit(fits)
     for _ in range(2):
-        totals = _running_evidence(capture, fit, probe)
+        totals = running_evidence(capture, fit, probe)
         stop = int((totals - np.minimum.accumulate(totals)).argmax())
         run = range(int(totals[: stop + 1].argmin()), stop)
         if run == run_of(fit) or len(run) < FEWEST_CHIRPS:
             break
-        refit = _fit(capture, replace(fit.track, model=replace(fit.track.model, switch_on=run.start)), run, spans)
+        refit = fit_run(capture, replace(fit.track, model=replace(fit.track.model, switch_on=run.start)), run, spans)
         if best_fit([fit, refit]) is fit:
             break
         fit = refit
     return fit
-
-
-def endings(capture: Capture, preamble: Preamble, fit: Fit, spans: Sequence[float]) -> list[Ending]:
-    """Where the preamble may end. A weak one is fitted again up to each of several places."""
-    probe, run, last = _probe(preamble), run_of(fit), preamble.chirps + 2 * margin_chirps(preamble)
-    step = min(16, math.ceil(8 / fit.power))
-    if fit.power >= SHARP_END_POWER:
-        options = [(fit, range(max(run.start + 1, run.stop - 8), min(last, run.stop + 16) + 1))]
-    else:
-        fits = {run.stop: fit}
-        for stride in (-step, step):
-            stop, latest = run.stop + stride, fit
-            while run.start + FEWEST_CHIRPS <= stop <= last and latest.evidence > fit.evidence - END_NATS * 0.7:
-                latest = fits[stop] = _fit(capture, latest.track, range(run.start, stop), spans)
-                stop += stride
-        options = [(option, range(stop, min(last + 1, stop + step))) for stop, option in sorted(fits.items())]
-    weighed = []
-    for option, times in options:
-        totals, stop = _running_evidence(capture, option, probe), run_of(option).stop
-        nats = totals[times] - totals[stop]
-        later = np.array(times) - stop
-        # A sync nibble of zero lengthens the run, and a large carrier offset blurs its end.
-        nats = np.where((later < 0) & (later >= -3), np.maximum(nats, -8), nats)
-        if not option.locked:  # one fade can hide many chirps
-            nats = np.where(later > 0, np.maximum(nats, -5 - later / 2), nats)
-        weighed.append(nats + option.merit)
-    total, found = log_sum(np.concatenate(weighed)), []
-    for (option, times), nats in zip(options, weighed, strict=True):
-        if len(likely := np.flatnonzero(nats > total - END_NATS)):
-            kept = slice(likely[0], likely[-1] + 1)
-            found.append(Ending(option, times[kept], nats[kept] - total))
-    return found

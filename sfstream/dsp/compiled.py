@@ -1,17 +1,37 @@
 """numba, as the kernels use it."""
 
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numba
 
 # Lets sums vectorise, but keeps infinities meaningful.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+_LANES_SOURCE = Path(__file__).with_name("lanes.py").read_bytes()
+
+
+def _ingredients(function: Callable[..., Any]) -> Iterator[bytes]:
+    """The constants and other compiled functions that are built into this one."""
+    for name in function.__code__.co_names:
+        value = function.__globals__.get(name)
+        if isinstance(value, int | float | tuple):
+            yield repr(value).encode()
+        elif inner := getattr(value, "py_func", None):
+            yield Path(inner.__code__.co_filename).read_bytes()
+            yield from _ingredients(inner)
 
 
 def kernel(signature: str) -> Callable[[Callable[..., Any]], Any]:
     """Compile on import, or load from numba's cache, so that no packet ever waits for the compiler."""
-    return numba.njit(signature, cache=True, fastmath=_FAST_MATH, error_model="numpy", nogil=True)
+
+    def compiled(function: Callable[..., Any]) -> Any:
+        # numba notices changes to a kernel's own file only, so the cache is named after what comes from others.
+        function.__qualname__ += f"_{zlib.crc32(b''.join([_LANES_SOURCE, *_ingredients(function)])):08x}"
+        return numba.njit(signature, cache=True, fastmath=_FAST_MATH, error_model="numpy", nogil=True)(function)
+
+    return compiled
 
 
 def helper(function: Callable[..., Any]) -> Any:

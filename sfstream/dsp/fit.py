@@ -11,8 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from sfstream.dsp.capture import SLICE_TIMES, Capture
+from sfstream.dsp.capture import Capture
 from sfstream.dsp.compiled import kernel
+from sfstream.dsp.matched import SLICE_TIMES
 from sfstream.dsp.track import CFO, FIRST_DRIFT_TERM, FLAT_SD, PHASE, SFO, SKEW_SD, TUNING_SD, Chirps, Track
 
 LOCKED = math.inf

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfstream.dsp.acquire import Ending
 from sfstream.dsp.capture import Capture
 from sfstream.dsp.compiled import kernel
+from sfstream.dsp.endings import Ending
 from sfstream.dsp.fit import TURN, Fit
 from sfstream.dsp.reception import payload_chirps, signed
 from sfstream.dsp.soft import ceilings, metric, score, soft_values

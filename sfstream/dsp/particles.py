@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfstream.dsp.capture import SLICE_TIMES, Capture
+from sfstream.dsp.capture import Capture
 from sfstream.dsp.compiled import helper, kernel
 from sfstream.dsp.fit import TURN, Fit
+from sfstream.dsp.matched import SLICE_TIMES
 from sfstream.dsp.track import Chirps
 
 WIDEST = (0.08**2, 0.12**2, 0.12**2)  # variances left in the covariance: cycles, bins, chips

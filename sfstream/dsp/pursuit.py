@@ -10,9 +10,9 @@ from sfstream.dsp.accumulate import SIDE_LOBE_CHIPS
 from sfstream.dsp.acquire import margin_chirps
 from sfstream.dsp.buffer import SampleBuffer
 from sfstream.dsp.confirm import Preamble
-from sfstream.dsp.decide import BLURRED_POWER
 from sfstream.dsp.repertoire import repertoire_of
 from sfstream.dsp.synchronise import Lock, Synchroniser
+from sfstream.dsp.walk import BLURRED_POWER
 from sfstream.records import Channel
 
 HISTORY_CHIRPS = 176  # the longest window and its margin

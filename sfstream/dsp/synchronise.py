@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfstream.dsp.acquire import acquire, as_detected, endings, margin_chirps, run_of
+from sfstream.dsp.acquire import acquire, as_detected, margin_chirps, run_of
 from sfstream.dsp.buffer import SampleBuffer
 from sfstream.dsp.capture import Capture
 from sfstream.dsp.confirm import Preamble
+from sfstream.dsp.endings import endings
 from sfstream.dsp.fit import LOUD_POWER, Fit, Fitter
 from sfstream.dsp.identify import DECISIVE_NATS, Guess, Identifier, winner
 from sfstream.dsp.mask import Sighting, likeliest_slip, slide_mask

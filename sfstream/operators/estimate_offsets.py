@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from streamz import Stream
 
-from sfstream.dsp.decide import follow_pilots, walk
 from sfstream.dsp.fit import SPANS
+from sfstream.dsp.walk import follow_pilots, walk
 from sfstream.graph import Operator
 from sfstream.operators.items import Burst
 

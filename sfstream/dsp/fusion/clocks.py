@@ -4,8 +4,8 @@ import math
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
-from sfstream.dsp.decide import BLURRED_POWER
 from sfstream.dsp.synchronise import Lock
+from sfstream.dsp.walk import BLURRED_POWER
 from sfstream.records import Channel
 
 MAX_OFFSET_S = 1.1  # between any two gateways' clocks, until a packet has shown it

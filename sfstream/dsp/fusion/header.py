@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sfstream.dsp.decide import by_column, walk
+from sfstream.dsp.decide import by_column
 from sfstream.dsp.decoders import list_decode
 from sfstream.dsp.identify import Identifier, winner
 from sfstream.dsp.reception import joint_soft
 from sfstream.dsp.repertoire import Repertoire, either_ldro
 from sfstream.dsp.synchronise import Lock
+from sfstream.dsp.walk import walk
 from sfstream.protocols.frame import Frame
 from sfstream.protocols.lora import LoraFrame
 
