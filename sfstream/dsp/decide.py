@@ -9,7 +9,7 @@ import numpy as np
 from sfstream.dsp.decoders import Decoded, list_decode
 from sfstream.dsp.fit import TURN
 from sfstream.dsp.particles import Cloud
-from sfstream.dsp.reception import Reception
+from sfstream.dsp.reception import PARTICLES, Reception
 from sfstream.dsp.track import Chirps
 from sfstream.protocols.frame import Block
 
@@ -18,6 +18,8 @@ TRUSTED = 0.02  # and below which it may settle the slip
 TENTATIVE_LIST = 8
 BLIND_BELOW_POWER = 5.0  # stronger chirps gain too little from a search over tracks
 BLIND_TRACKS, BLIND_FINALISTS = 128, 2
+LONG_BLOCK_COPIES = 16
+LARGER_CLOUDS = (3000, 4000, 5000)  # each size draws other random numbers
 BLIND_SHARE = 0.15  # of each column's values, the loudest, by which tracks are judged
 
 
@@ -43,6 +45,10 @@ def known_columns(block: Block, sf: int) -> dict[int, int]:
 def column_chirps(reception: Reception, block: Block, values: dict[int, int], stop: int | None = None) -> Chirps:
     indices = [i for i in block.chirps if (i - block.first) % block.columns in values and (stop is None or i < stop)]
     return reception.chirps(indices, np.array([values[(i - block.first) % block.columns] for i in indices], int))
+
+
+def _searchable(reception: Reception) -> bool:
+    return reception.fit.locked and reception.fit.power < BLIND_BELOW_POWER
 
 
 def _blind(guide: Reception, cloud: Cloud | None, block: Block, spectra: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -75,13 +81,19 @@ def _blind(guide: Reception, cloud: Cloud | None, block: Block, spectra: np.ndar
     return np.stack([soft(finalists, column, slice(None)) for column in range(block.columns)], axis=1)
 
 
-def decide(receptions: Sequence[Reception], block: Block, spans: Sequence[float], stop: int | None = None) -> Decision:
+def decide(
+    receptions: Sequence[Reception],
+    block: Block,
+    spans: Sequence[float],
+    stop: int | None = None,
+    particles: int = PARTICLES,
+) -> Decision:
     """Decode a block that lies beyond the known track, from its chirps before `stop`."""
     indices = range(block.first, min(block.chirps.stop, stop or block.chirps.stop))
     known, clouds, guides = known_columns(block, receptions[0].capture.sf), [], []
     for reception in receptions:
         pilots = column_chirps(reception, block, known, indices.stop)
-        clouds.append(reception.explore(pilots) if known else None)
+        clouds.append(reception.explore(pilots, particles) if known else None)
         guides.append(reception.follow(pilots, spans, clouds[-1]))
     spectra = [guide.spectra(indices) for guide in guides]
     softs = [by_column(g.soft(indices, spectra=s), block.columns) for g, s in zip(guides, spectra, strict=True)]
@@ -95,7 +107,7 @@ def decide(receptions: Sequence[Reception], block: Block, spans: Sequence[float]
 
     total = np.sum(softs, axis=0)
     options = [judge(total, 0)]
-    searchable = [r.fit.locked and r.fit.power < BLIND_BELOW_POWER for r in receptions]
+    searchable = [_searchable(reception) for reception in receptions]
     if options[0].decoded.doubt > SETTLED and block.copies > 2 and any(searchable):
         finalists = sum(
             _blind(guide, cloud, block, heard, total - soft) if search else soft
@@ -106,10 +118,21 @@ def decide(receptions: Sequence[Reception], block: Block, spans: Sequence[float]
     shorter = block.first + len(block.chirps) * 5 // 8
     if (
         best.decoded.doubt > TRUSTED
-        and block.copies >= 16
+        and block.copies >= LONG_BLOCK_COPIES
         and shorter < indices.stop
         and all(cloud is None or cloud.evidence > 0 for cloud in clouds)
     ):
         # The track may be right at first and astray later.
-        return max(best, decide(receptions, block, spans, shorter), key=lambda option: option.evidence)
+        return max(best, decide(receptions, block, spans, shorter, particles), key=lambda option: option.evidence)
+    return best
+
+
+def decide_thoroughly(receptions: Sequence[Reception], block: Block, spans: Sequence[float]) -> Decision:
+    """Over a long, faint block the particles can all miss the true track, so a doubtful one gets larger clouds."""
+    best = decide(receptions, block, spans)
+    if block.copies >= LONG_BLOCK_COPIES and any(map(_searchable, receptions)):
+        for particles in LARGER_CLOUDS:
+            if best.decoded.doubt <= SETTLED:
+                break
+            best = max(best, decide(receptions, block, spans, particles=particles), key=lambda option: option.evidence)
     return best

@@ -4,7 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sfstream.dsp.decide import SETTLED, TENTATIVE_LIST, TRUSTED, by_column, column_chirps, decide, known_columns
+from sfstream.dsp.decide import (
+    SETTLED,
+    TENTATIVE_LIST,
+    TRUSTED,
+    by_column,
+    column_chirps,
+    decide,
+    decide_thoroughly,
+    known_columns,
+)
 from sfstream.dsp.decoders import Decoded, list_decode
 from sfstream.dsp.reception import Reception, joint_soft
 from sfstream.protocols.frame import Block, Frame
@@ -75,7 +84,7 @@ def _walk(receptions: Sequence[Reception], frame: Frame, spans: Sequence[float])
     while todo and misses < GIVE_UP_AFTER:
         decisions, guides = _easy_run(receptions, todo), receptions
         if not decisions:
-            decoded, guides, _ = decide(receptions, todo[0], spans)
+            decoded, guides, _ = decide_thoroughly(receptions, todo[0], spans)
             decisions = [decoded]
             if decoded.doubt > SETTLED:
                 doubtful.append(todo[0])
