@@ -5,7 +5,7 @@ evenly, so R adds up whatever the carrier offset, and P + 1.5|R| is partly coher
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -90,14 +90,16 @@ def _best_slopes(
 
 
 @helper
-def _positive(margin: np.ndarray) -> Iterator[int]:
+def _positive(margin: np.ndarray) -> np.ndarray:
+    columns, found = np.empty(len(margin), np.int32), 0
     for start in range(0, len(margin), TILE):
         tile, sum_ = margin[start:], np.float32(0)
         for i in range(TILE):
             sum_ += tile[i]
         for i in range(TILE if sum_ > 0 else 0):
-            if tile[i] > 0:
-                yield start + i
+            columns[found] = start + i
+            found += tile[i] > 0
+    return columns[:found]
 
 
 @helper

@@ -1,5 +1,6 @@
 """numba, as the kernels use it."""
 
+import inspect
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -36,4 +37,6 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Any]:
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function that only kernels call."""
+    if inspect.isgeneratorfunction(function):
+        raise TypeError(f"{function.__name__} must not yield: numba never frees a generator's arguments")
     return numba.njit(fastmath=_FAST_MATH, error_model="numpy")(function)

@@ -1,5 +1,8 @@
 """However the stream is cut, begun, broken or ended."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -173,3 +176,17 @@ def test_packets_that_overlap_on_other_channels_and_spreading_factors_all_arrive
 def test_a_tone_yields_no_packet():
     tone = 0.5 * np.exp(2j * np.pi * np.arange(100_000) / 8)
     assert receive(tone, 500e3, Channel(bandwidth_hz=125e3, sf=8)) == []
+
+
+def test_a_finished_run_leaves_no_memory_behind():
+    """tracemalloc also sees what the compiled kernels allocate."""
+    air = on_air(transmission(b"abc", m=4), -35, 1, "bench")
+    receive(*air, Channel())  # fills the caches
+    tracemalloc.start()
+    try:
+        assert outcomes(receive(*air, Channel())) == [(b"abc", True)]
+        gc.collect()
+        left, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert left < 100_000
