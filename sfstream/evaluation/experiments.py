@@ -5,7 +5,7 @@ from typing import Any
 
 from sfstream.evaluation.link import Link
 from sfstream.evaluation.measurements import Gap, Measurement, PairedGap, Reception, Threshold, Throughput
-from sfstream.protocols.sfusion import PAPER_PILOT_INTERVALS, PILOT_INTERVALS, Mode
+from sfstream.protocols.sfusion import PAPER_PILOT_INTERVALS, Mode
 
 PIPELINES = ("default", "paper", "lora", "ostinato", "const")
 INDOOR = "bench"
@@ -86,9 +86,9 @@ def _pilots() -> Experiment:
 def _pilot_cost() -> Experiment:
     rows = []
     for m in (2, 3):
-        sparse = _default(m, length=PILOT_BYTES[m], channel="crystal")
+        sparse = _default(m, length=PILOT_BYTES[m], channel="crystal", pilot_interval=8)
         dense = replace(sparse, pilot_interval=PAPER_PILOT_INTERVALS[m])
-        label = f"m = {m}, interval {PILOT_INTERVALS[m]} for {dense.pilot_interval}"
+        label = f"m = {m}, interval {sparse.pilot_interval} for {dense.pilot_interval}"
         rows.append(Row(label, "", (PairedGap(sparse, dense),)))
     return Experiment("Extra SNR in dB that the sparser pilots need, `crystal` channel", (DEFAULT,), rows)
 

@@ -14,7 +14,7 @@ from sfstream.protocols.frame import Block, Opening, Reading
 AIR_FORMAT_VERSION = 1
 M_VALUES = range(6)
 PREAMBLES = (16, 16, 32, 64, 96, 128)
-PILOT_INTERVALS = (16, 8, 8, 8, 1, 1)
+PILOT_INTERVALS = (16, 8, 4, 8, 1, 1)
 PAPER_PILOT_INTERVALS = (16, 8, 4, 2, 1, 1)
 HEADER_BITS = 12
 LENGTH_MASK = 0x3F
