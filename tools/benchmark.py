@@ -36,16 +36,19 @@ class Work(NamedTuple):
     bandwidth_hz: int = 250_000
     offsets_hz: tuple[int, ...] = (0,)
     seconds: int = SECONDS
+    every_protocol: bool = False
 
 
 BAND = {"rate_hz": 2_000_000, "bandwidth_hz": 125_000, "offsets_hz": tuple(range(-700_000, 700_001, 200_000))}
+WHOLE_BAND = Work("Eight channels at SF7-12, LoRa at 0 dB", "lora", tuple(range(7, 13)), 0, cr=5, seconds=5, **BAND)
 WORK = (
     Work("Standard LoRa SF12, noise", "lora"),
     Work("Standard LoRa SF12 4/8, packets at -10 dB", "lora", snr_db=-10),
     Work("Standard LoRa SF7 4/5, packets at 5 dB", "lora", (7,), 5, cr=5),
     Work("SFusion SF12, every m, noise", "sfusion"),
     Work("SFusion m = 5, packets at -36 dB", "sfusion", snr_db=-36, m=5, length=3, seconds=25),
-    Work("Eight channels at SF7-12, LoRa at 0 dB", "lora", tuple(range(7, 13)), 0, cr=5, seconds=5, **BAND),
+    WHOLE_BAND,
+    WHOLE_BAND._replace(name="The same, listening for SFusion too", every_protocol=True),
 )
 
 
@@ -81,8 +84,7 @@ def run(command: list[object]) -> tuple[float, str]:
 def ours(work: Work, path: Path) -> tuple[float, int]:
     freqs = [word for offset_hz in work.offsets_hz for word in ("--freq", FREQ_HZ + offset_hz)]
     options = ["--rate", work.rate_hz, "--center-freq", FREQ_HZ, *freqs, "--bw", work.bandwidth_hz, "--json"]
-    # The whole band listens for both protocols, as a user's would.
-    options += ["--sf", ",".join(map(str, work.sfs)), *["--protocol", work.protocol] * (len(work.sfs) == 1)]
+    options += ["--sf", ",".join(map(str, work.sfs)), *["--protocol", work.protocol] * (not work.every_protocol)]
     seconds, output = run([sys.executable, "-m", "sfstream", "replay", path, *options])
     return seconds, sum(json.loads(line)["verified"] is True for line in output.splitlines())
 
