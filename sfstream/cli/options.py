@@ -66,3 +66,10 @@ FileFormat = Annotated[
 Start = Annotated[float, parsed("--start", _parse_start, "SECONDS", "Skip this much of the recording.")]
 Duration = Annotated[float | None, parsed("--duration", _parse_duration, "SECONDS", "Stop after this much signal.")]
 Force = Annotated[bool, typer.Option("--force", help="Overwrite output that already exists.")]
+ProtocolName = Annotated[str, typer.Option("--protocol", metavar="NAME", help="sfusion, lora or ostinato.")]
+Repetition = Annotated[
+    int | None, typer.Option("--m", metavar="M", help="Send each block 2^M times.  [default: 3; Ostinato 2]")
+]
+Paper = Annotated[bool, typer.Option("--paper", help="The paper's packet: flipped first block, no check.")]
+SimulatedChannel = Annotated[str, typer.Option("--channel", metavar="NAME", help="ideal, bench, crystal or fading.")]
+Scheduler = Annotated[str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")]

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from sfstream import planner
-from sfstream.cli.options import Bandwidth, Freq, SyncWord, parse_number, parsed
+from sfstream.cli.options import Bandwidth, Freq, Paper, ProtocolName, SyncWord, parse_number, parsed
 from sfstream.errors import require
 from sfstream.phy.modem import FIFO_BYTES
 from sfstream.planner.planning import DEFAULT_MARGIN_DB
@@ -27,7 +27,6 @@ FORMATS = {
 Chip = Annotated[str, typer.Option("--chip", metavar="NAME", help="sx1278, sx1276 or sx1262.")]
 Power = Annotated[int, typer.Option("--power", metavar="DBM", help="Output power.")]
 Amplifier = Annotated[str, typer.Option("--pa", metavar="PIN", help="The SX127x output in use: boost or rfo.")]
-Paper = Annotated[bool, typer.Option("--paper", help="The paper's packet: flipped first block, no check.")]
 Headerless = Annotated[bool, typer.Option("--implicit", help="No header or pilots; the receiver must be told.")]
 
 
@@ -68,7 +67,7 @@ def plan(
         int | None, typer.Option("--length", min=1, max=FIFO_BYTES, metavar="BYTES", help="Plan for this many zeros.")
     ] = None,
     output: Annotated[str, typer.Option("--format", metavar="NAME", help="table, json, c or arduino.")] = "table",
-    protocol: Annotated[str, typer.Option("--protocol", metavar="NAME", help="sfusion, lora or ostinato.")] = "sfusion",
+    protocol: ProtocolName = "sfusion",
     sf: Annotated[
         int | None, typer.Option("--sf", metavar="K", help="Spreading factor, 7 to 12.  [default: 12]")
     ] = None,

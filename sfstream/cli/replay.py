@@ -7,7 +7,7 @@ import typer
 
 from sfstream.cli.groups import option_groups
 from sfstream.cli.listening import Listening
-from sfstream.cli.options import CenterFreq, Duration, FileFormat, Rate, Start
+from sfstream.cli.options import CenterFreq, Duration, FileFormat, Rate, Scheduler, Start
 from sfstream.cli.reporting import Bursts, Reporting
 from sfstream.cli.terminal import announce_loading
 from sfstream.errors import require
@@ -28,9 +28,7 @@ def replay(
         int,
         typer.Option("--workers", min=0, max=1024, metavar="N", help="Local Dask processes; 0 is this one alone."),
     ] = 0,
-    scheduler: Annotated[
-        str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
-    ] = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Receive packets from recordings.
 

@@ -10,7 +10,17 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sfstream.cli.options import Bandwidth, CodingRate, SpreadingFactor, parse_number
+from sfstream.cli.options import (
+    Bandwidth,
+    CodingRate,
+    Paper,
+    ProtocolName,
+    Repetition,
+    Scheduler,
+    SimulatedChannel,
+    SpreadingFactor,
+    parse_number,
+)
 from sfstream.cli.terminal import StatusLine, announce_loading, counted, erase_status
 from sfstream.errors import SfstreamError, require
 
@@ -86,19 +96,15 @@ def sweep(
             help=f"Packets at each SNR, or in each search.  [default: {SWEEP_TRIALS}; experiments {EXPERIMENT_TRIALS}]",
         ),
     ] = None,
-    protocol: Annotated[str, typer.Option("--protocol", metavar="NAME", help="sfusion, lora or ostinato.")] = "sfusion",
+    protocol: ProtocolName = "sfusion",
     sf: SpreadingFactor = 12,
-    m: Annotated[
-        int | None, typer.Option("--m", metavar="M", help="Send each block 2^M times.  [default: 3; Ostinato 2]")
-    ] = None,
+    m: Repetition = None,
     cr: CodingRate = 8,
     length: Annotated[int, typer.Option("--length", min=1, max=255, metavar="BYTES", help="Of each payload.")] = 3,
     bandwidth_hz: Bandwidth = 250e3,
     implicit: Annotated[bool, typer.Option("--implicit", help="No header; the receiver is told the mode.")] = False,
-    paper: Annotated[bool, typer.Option("--paper", help="The paper's packet: flipped first block, no check.")] = False,
-    channel: Annotated[
-        str, typer.Option("--channel", metavar="NAME", help="ideal, bench, crystal or fading.")
-    ] = "crystal",
+    paper: Paper = False,
+    channel: SimulatedChannel = "crystal",
     gateways: Annotated[int, typer.Option("--gateways", metavar="N", help="Fuse this many, each at the SNR.")] = 1,
     pipeline: Annotated[str, typer.Option("--pipeline", metavar="NAME", help="A name or a TOML file.")] = "default",
     experiments: Annotated[
@@ -115,9 +121,7 @@ def sweep(
             "--workers", min=0, max=1024, metavar="N", help="Local processes; 0 is this one.  [default: cores]"
         ),
     ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
-    ] = None,
+    scheduler: Scheduler = None,
     force: Annotated[bool, typer.Option("--force", help="Discard the directory's trials and start afresh.")] = False,
 ) -> None:
     """Measure detection, bit errors, reception and throughput against SNR, on simulated packets.
