@@ -15,6 +15,8 @@ from sfstream.sim.link import Impairments, noise
     ("options", "length", "channel", "snr_db", "pipeline"),
     [
         ({"m": 1}, 30, "crystal", -28.5, "default"),
+        ({"m": 1, "sf": 8}, 24, "crystal", -20, "default"),  # fewer bits in a chirp need less of its SNR
+        ({"m": 3, "sf": 7, "cr": 5}, 10, "crystal", -21.5, "default"),
         ({"m": 3}, 24, "bench", -34, "default"),
         ({"m": 5}, 3, "bench", -38.5, "default"),
         ({"m": 3}, 6, "fading", -29, "default"),

@@ -18,7 +18,8 @@ from sfstream.rx.tracking.jumps import JUMP_LLR
 from sfstream.rx.tracking.track import Track
 
 NEGLIGIBLE_LLR = 9.0  # leads that together are this far behind hold one packet in 8000
-DECODABLE_SNR = 5.0  # of a column, over all its copies; the list decoder needs 6 even when it knows the phase
+# Of a column, over all its copies, for each of its bits. The list decoder needs 0.5, and a preamble's SNR may read low.
+DECODABLE_SNR = 0.3
 TRACKED_HEADER_M = 4  # from this m on, a track needs the header's chirps too, and few lengths are possible
 USUAL_PREAMBLE = 0.75  # the prior that a packet has its mode's own preamble; any other is received too
 
@@ -84,7 +85,7 @@ class Leads:
             alike = [each for each in self._headed if each.kind == kind]
             for mode in _modes(self._tracks[0].channel.sf, kind == "paper"):
                 copies = min(mode.copies, (self._heard - FIRST_BLOCK_CHIRPS) // mode.cr)
-                if copies * snr >= DECODABLE_SNR:
+                if copies * snr >= DECODABLE_SNR * mode.sf:
                     yield from self._of_mode(alike, mode, copies, jumping)
 
     def _of_mode(
