@@ -91,8 +91,7 @@ class merge(Operator):
     def _unless_reported(self, heard: Heard) -> Iterator[Packet]:
         packet = heard.packet
         twins = [each.packet for each in self._reported if each.is_twin_of(heard)]
-        if not any(
-            packet.verified is False or (t.verified is not False and t.payload == packet.payload) for t in twins
-        ):
+        said = [(twin.payload, twin.node) for twin in twins if twin.verified is not False]
+        if not (twins and packet.verified is False) and (packet.payload, packet.node) not in said:
             self._reported.append(heard)
             yield packet

@@ -73,6 +73,14 @@ def test_a_failed_packet_waits_for_a_better_hearing():
     assert out == [good, strong]
 
 
+def test_two_nodes_that_say_the_same_at_once_are_both_reported():
+    streams, out = {branch: Stream() for branch in with_branches([WIDE])}, []
+    merge(streams, []).sink(out.append)
+    for stream, node in zip(streams.values(), (1, 2, 2), strict=True):
+        stream.emit(packet(node=node))
+    assert [each.node for each in out] == [1, 2]
+
+
 def test_recordings_and_bursts_carry_the_limits(run_command, tmp_path):
     recording, bursts = tmp_path / "a.zarr", tmp_path / "a.bursts"
     words = "--protocol lora --sf 7 --bw 62.5k --snr 10 --gap 0.03 --channel dongle --drift 150 --seed 4 --json"
