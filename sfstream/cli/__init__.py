@@ -3,11 +3,13 @@
 import io
 import logging
 import os
+import re
 import sys
 from collections.abc import Sequence
+from itertools import pairwise
 
 from sfstream.cli.terminal import discard, say
-from sfstream.errors import SfstreamError
+from sfstream.errors import SfstreamError, require
 
 EXIT_FAILED = 1
 EXIT_INTERRUPTED = 130
@@ -22,9 +24,17 @@ def _say(message: str) -> None:
     say(f"sfstream: {message}")
 
 
+def _refuse_stray_logins(arguments: list[str]) -> None:
+    """Anywhere else, an error would quote the password."""
+    for before, word in pairwise(["", *arguments]):
+        is_login = re.match(r"\s*mqtts?:.*@", word, re.IGNORECASE)
+        require(not is_login or before in ("--output", "-o", "--text"), "an MQTT URL belongs after --output")
+
+
 def _run(arguments: list[str]) -> int:
     from sfstream.cli.app import build_app
 
+    _refuse_stray_logins(arguments)
     try:
         build_app(arguments)(arguments, prog_name="sfstream")
     except SystemExit as stop:

@@ -30,7 +30,7 @@ def say(text: str) -> None:
         return
     try:
         erase_status()
-        print(printable(text), file=sys.stderr, flush=True)
+        print(f"{printable(text)}\n", end="", file=sys.stderr, flush=True)  # in one write, as other threads warn too
     except OSError:
         discard(2)
 

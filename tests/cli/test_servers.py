@@ -31,3 +31,9 @@ def test_the_broker_gets_what_json_prints(run_command, recordings, tmp_path, mon
         assert code == 0 and printed and broker.packets(len(printed)) == printed
     assert (tmp_path / "out.jsonl").read_text() == out
     assert f"{absent}: dropped {len(printed)} of {len(printed)}" in err and "s3cret" not in err
+
+
+@pytest.mark.parametrize("words", [["live"], ["replay"], ["replay", "a.cf32"], ["live", "--device"], []])
+def test_a_url_in_the_wrong_place_keeps_its_password(run_command, words):
+    done = run_command(*words, "mqtt://me:hunter2@127.0.0.1/topic")
+    assert done.code == 1 and "after --output" in done.err and "hunter2" not in done.err + done.out
