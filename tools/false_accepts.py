@@ -35,10 +35,11 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "LoRa 4/5": Case({"protocol": "lora", "cr": 5}, 4, (-14, -10), 0.45),
+    "LoRa 4/5": Case({"protocol": "lora", "cr": 5}, 4, (-14, -10), 0.41),
     "LoRa 4/8": Case({"protocol": "lora", "cr": 8}, 4, (-16, -12), 0.35),
     "SFusion m = 0, 4/5": Case({"m": 0, "cr": 5}, 4, (-16, -12), 0.09),
     "SFusion m = 1, 4/8": Case({"m": 1, "cr": 8}, 5, (-19.5, -15.5), 0.03),
+    "SFusion m = 0, 4/5, numbered": Case({"m": 0, "cr": 5, "node": 7}, 4, (-16, -12), 0.04),
     "LoRa 4/5, 2 gateways": Case({"protocol": "lora", "cr": 5}, 4, (-15.5, -12), 0.065, 2),
     "SFusion m = 0, 4/5, 2 gateways": Case({"m": 0, "cr": 5}, 4, (-18, -14.5), 0.01, 2),
     "SFusion m = 0, 4/5, 4 gateways": Case({"m": 0, "cr": 5}, 4, (-19, -16), 0.005, 4),
@@ -60,7 +61,7 @@ class Air(sfstream.Source):
 
 
 def verdicts(case: Case, count: int, seed: int) -> np.ndarray:
-    """For each packet that is reported: its error probability, and whether its payload was never sent."""
+    """For each packet that is reported: its error probability, and whether its payload or node was never sent."""
     rng = np.random.default_rng(seed)
     sent = [(rng.bytes(case.length), rng.uniform(*case.snrs_db), CHANNELS["crystal"].draw(rng)) for _ in range(count)]
 
@@ -76,8 +77,9 @@ def verdicts(case: Case, count: int, seed: int) -> np.ndarray:
         plans, (low, high) = [sfstream.plan(payload, sf=7, **case.options) for payload, *_ in sent], case.snrs_db
         airs = [sfstream.simulate(plans, low, load=case.load, spread_db=high - low, rate_hz=RATE_HZ, seed=seed)]
     packets = sfstream.fuse_gateways(airs, channel) if case.gateways > 1 else sfstream.receive(airs[0], channel)
-    payloads = {payload for payload, *_ in sent}
-    found = [(each.error_probability, each.payload not in payloads) for each in packets if each.verified is not None]
+    right = {(payload, case.options.get("node")) for payload, *_ in sent}
+    checked = (each for each in packets if each.verified is not None)
+    found = [(each.error_probability, (each.payload, each.node) not in right) for each in checked]
     return np.array(found).reshape(-1, 2)
 
 
