@@ -84,9 +84,7 @@ def inspect(
         raise typer.Exit(128 + progress.stopped_by)
     print(f"{tally} in {total_s:.1f} s of signal", flush=True)
     try:
-        findings = diagnose(
-            recording, observation, lambda c: StatusLine().draw(f"trying {c.bandwidth_hz / 1e3:.4g} kHz"), asked
-        )
+        findings = diagnose(recording, observation, StatusLine().draw, asked)
     finally:
         erase_status()
     for finding in findings:

@@ -1,7 +1,6 @@
 """The options that set up a radio, and what `live` and `record` say about it."""
 
 import re
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sfstream.cli.options import CenterFreq, Duration, Rate, parse_number, parsed
-from sfstream.cli.terminal import counted, erase_status
+from sfstream.cli.terminal import counted, say
 from sfstream.errors import require
 from sfstream.units import format_hz
 
@@ -47,7 +46,7 @@ def _parse_gain(text: str | float) -> float:
     return parse_number(text)
 
 
-def _merged(groups: Sequence[Any] | None) -> dict[str, Any]:
+def merged(groups: Sequence[Any] | None) -> dict[str, Any]:
     return {name: value for group in groups or () for name, value in group.items()}
 
 
@@ -90,8 +89,8 @@ class RadioOptions:
             ppm=self.ppm,
             clock_source=self.clock_source,
             duration_s=self.duration,
-            gain_elements=_merged(self.gain_element),
-            driver_settings=_merged(self.setting),
+            gain_elements=merged(self.gain_element),
+            driver_settings=merged(self.setting),
         )
 
 
@@ -143,13 +142,11 @@ def run_radio(radio: "Radio", outcome: Callable[[], str]) -> None:
     stages = ", ".join(f"{name} {value:g}" for name, value in settings["gain_elements"].items())
     stages = f" ({stages})" if len(settings["gain_elements"]) > 1 else ""
     written = "".join(f", {key}={value}" for key, value in settings["driver_settings"].items())
-    erase_status()
-    print(
+    say(
         f"{settings['hardware']}: {format_hz(round(radio.rate_hz, 1))} around {format_hz(round(radio.center_hz))}, "
-        f"gain {settings['gain_db']:g} dB{stages}{antenna}{written}",
-        file=sys.stderr,
+        f"gain {settings['gain_db']:g} dB{stages}{antenna}{written}"
     )
     try:
         run_with_status(radio, lambda progress: f"{_status(radio, progress)}  {outcome()}", progress, radio.stop)
     finally:
-        print(f"{outcome()} in {_summary(radio, progress)}", file=sys.stderr)
+        say(f"{outcome()} in {_summary(radio, progress)}")

@@ -1,4 +1,5 @@
 import shlex
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -6,7 +7,7 @@ import typer
 from sfstream.cli.groups import option_groups
 from sfstream.cli.listening import Listening, sync_word_text
 from sfstream.cli.options import FileFormat, Start, SwapIq
-from sfstream.cli.radio import RadioOptions, run_radio
+from sfstream.cli.radio import RadioOptions, merged, run_radio
 from sfstream.cli.reporting import Reporting
 from sfstream.cli.terminal import announce_loading, counted, say
 from sfstream.errors import require
@@ -14,31 +15,51 @@ from sfstream.phy.modem import BANDWIDTHS_HZ
 from sfstream.units import format_hz
 
 if TYPE_CHECKING:
-    from sfstream.scanning.scanner import Network
+    from sfstream.records import Channel
+    from sfstream.scanning import scanner
 
 USUAL_RATE_HZ = 2e6
+MOST_UNREAD = 5  # that are listed
 
 
-def _say_networks(networks: list["Network"], command: list[str]) -> None:
-    if not networks:
+def _setting(channel: "Channel") -> str:
+    sense = ", inverted" * channel.inverted
+    return f"{format_hz(channel.freq_hz)} SF{channel.sf} {channel.bandwidth_hz / 1e3:.4g} kHz{sense}"
+
+
+def _say_findings(found: "scanner.scan", command: list[str]) -> None:
+    if not found.networks:
         say("Found no network. A packet must have a header, and the SNR that LoRa's data sheet asks for.")
-    for network in sorted(networks, key=lambda each: each.channel.freq_hz):
-        channel = network.channel
-        words, (protocol,) = list(channel.sync_words or ()), channel.protocols
+    for network in sorted(found.networks, key=lambda each: each.channel.freq_hz):
+        channel, words = network.channel, list(network.channel.sync_words or ())
         listening = Listening(
-            [channel.freq_hz], channel.bandwidth_hz, [channel.sf], [protocol], words, channel.inverted
+            [channel.freq_hz], channel.bandwidth_hz, [channel.sf], list(channel.protocols), words, channel.inverted
         )
         say(
-            f"{format_hz(channel.freq_hz)} SF{channel.sf} {channel.bandwidth_hz / 1e3:.4g} kHz, sync word "
-            f"{sync_word_text(words[0])}{', inverted' * channel.inverted}, {counted(network.packets, 'packet')}, "
+            f"{_setting(channel)}, sync word {sync_word_text(words[0])}, {counted(network.packets, 'packet')}, "
             f"up to {network.snr_db:.0f} dB: {shlex.join([*command, *listening.words()])}"
         )
+    for unread in found.unread[:MOST_UNREAD]:
+        channel = replace(unread.channel, freq_hz=round(unread.channel.freq_hz, -2))
+        say(
+            f"A preamble at {unread.time_s:.2f} s, near {_setting(channel)}, gave no packet. It was damaged, or had no "
+            "header: then listen there with --implicit, --length, --cr and --sync-word any."
+        )
+
+
+def _radio_words(options: RadioOptions) -> list[str]:
+    """Those that `live` needs too. It chooses its own rate and centre."""
+    from sfstream.cli.debrief import option_words
+
+    words = option_words(device=options.device, antenna=options.antenna, ppm=options.ppm)
+    words += option_words(clock_source=options.clock_source, gain=None if options.gain is None else f"{options.gain:g}")
+    words += option_words(channels=str(options.channels[0]) if options.channels[0] else None)
+    for flag, groups in (("--gain-element", options.gain_element), ("--setting", options.setting)):
+        words += [word for name, value in merged(groups).items() for word in (flag, f"{name}={value}")]
+    return words
 
 
 def _scan_radio(options: RadioOptions, reporting: Reporting) -> None:
-    from dataclasses import replace
-
-    from sfstream.cli.debrief import option_words
     from sfstream.records import Channel
 
     require(
@@ -57,8 +78,8 @@ def _scan_radio(options: RadioOptions, reporting: Reporting) -> None:
         tally = reporting.attach(found, radio.start_time)
         run_radio(radio, lambda: str(tally))
     health = radio.health
-    say(f"The scan covered {health.samples / max(1, health.samples + health.dropped_samples):.0%} of the time.")
-    _say_networks(found.networks, ["sfstream", "live", *option_words(device=options.device, ppm=options.ppm)])
+    say(f"The scan covered {health.samples / max(1, health.samples + health.lost_samples):.0%} of the time.")
+    _say_findings(found, ["sfstream", "live", *_radio_words(options)])
 
 
 @option_groups
@@ -80,6 +101,10 @@ def scan(
     from sfstream.cli.running import Progress, run_with_status
     from sfstream.sources.files import open_recording
 
+    require(
+        reporting.forward is None,
+        "a scan cannot --forward, as a network server needs each channel's nominal frequency: forward with `live`",
+    )
     reporting.check(inputs=(Path(file),) if file else ())
     if file is None:
         _scan_radio(options, reporting)
@@ -106,6 +131,8 @@ def scan(
     run_with_status(recording, lambda now: f"{now.signal_s:.0f} s{total}  {tally}", progress)
     say(f"{tally} in {progress.signal_s:.1f} s of signal{', stopped before the end' if progress.stopped_by else ''}")
     reading = option_words(rate=rate, center_freq=center_freq, format=format, ppm=ppm, swap_iq=swap_iq)
-    _say_networks(found.networks, ["sfstream", "replay", file, *reading])
+    _say_findings(
+        found, ["sfstream", "replay", f"./{file}" if file.startswith("-") and file != "-" else file, *reading]
+    )
     if progress.stopped_by:
         raise typer.Exit(128 + progress.stopped_by)

@@ -9,17 +9,14 @@ from sfstream.inspection.activity import Activity, loudest_activity
 from sfstream.inspection.observation import Observation, Sighted
 from sfstream.inspection.search import Search, fits, is_beside, search
 from sfstream.records import Channel, Packet
+from sfstream.scanning.scanner import Unread
 from sfstream.sources.recording import Recording
 from sfstream.sources.summary import summarise
-from sfstream.units import format_hz
+from sfstream.units import format_hz, hz_word
 
 CLEAR_SIGNIFICANCE = 25.0  # far beyond what noise reaches
 CLIPPING_MATTERS_ABOVE = 1e-3
 FEWEST_STEPS = 0.7  # rms, of an integer sample: below this, rounding adds noise that matters
-
-
-def _flag_hz(hz: float) -> str:
-    return format_hz(hz).replace(" ", "").removesuffix("Hz")
 
 
 def _flags(found: Channel, given: Sequence[Channel], packet: Packet | None = None) -> list[str]:
@@ -27,7 +24,7 @@ def _flags(found: Channel, given: Sequence[Channel], packet: Packet | None = Non
     usual, flags = given[0], []
     carrier_hz = found.freq_hz + (packet.cfo_hz if packet else 0)
     if all(c.freq_hz != found.freq_hz and abs(c.freq_hz - carrier_hz) > found.bandwidth_hz / 10 for c in given):
-        flags.append(f"--freq {_flag_hz(round(carrier_hz, -3))}")
+        flags.append(f"--freq {hz_word(round(carrier_hz, -3))}")
     if found.bandwidth_hz != usual.bandwidth_hz:
         flags.append(f"--bw {found.bandwidth_hz / 1e3:.4g}k")
     if all(channel.sf != found.sf for channel in given):
@@ -58,7 +55,7 @@ def _advice(found: Channel, given: Sequence[Channel], recording: Recording, pack
         return f"{rest} {swap}".strip() if recording.swap_iq else f"{swap} {rest}".strip()
     flags = _flags(found, given, packet)
     if flags and flags[0].startswith("--freq") and not recording.storage.center_hz:
-        flags.insert(0, f"--center-freq {_flag_hz(recording.center_hz or 0)}")  # or it would follow --freq
+        flags.insert(0, f"--center-freq {hz_word(recording.center_hz or 0)}")  # or it would follow --freq
     dropped = ["--invert-iq"] * (given[0].inverted and not found.inverted)
     dropped += ["--implicit"] * bool(packet and given[0].implicit and not found.implicit)
     return " ".join(flags + [f"without {' and '.join(dropped)}"] * bool(dropped))
@@ -91,7 +88,7 @@ def _packet_found(
 ) -> Iterator[str]:
     advice, stated_hz = _advice(channel, given, recording, packet), recording.storage.rate_hz or 0
     if rate_hz:
-        advice = f"--rate {_flag_hz(rate_hz)} {advice}".strip()
+        advice = f"--rate {hz_word(rate_hz)} {advice}".strip()
     kind = {"lora": "standard LoRa", "sfusion": "SFusion"}.get(packet.protocol, packet.protocol)
     yield (
         f"A{'' if packet.verified else 'n unchecked'} packet decodes at {packet.time_s:.3f} s with other settings: "
@@ -102,11 +99,11 @@ def _packet_found(
     if ratio != 1 and fits(given[0], recording) and not (rate_hz or recording.storage.rate_is_stated):
         yield (
             f"If it was sent at {given[0].bandwidth_hz / 1e3:.4g} kHz, the sample rate is wrong instead, which looks "
-            f"the same: give --rate {_flag_hz(round(stated_hz * ratio))} and leave --bw as it is."
+            f"the same: give --rate {hz_word(round(stated_hz * ratio))} and leave --bw as it is."
         )
 
 
-def _preamble_found(sighted: Sighted, given: Sequence[Channel], recording: Recording) -> Iterator[str]:
+def _preamble_found(sighted: Sighted | Unread, given: Sequence[Channel], recording: Recording) -> Iterator[str]:
     advice = _advice(sighted.channel, given, recording)
     seen = f"There is a preamble near {sighted.time_s:.2f} s: {_setting(sighted.channel)}."
     yield f"{seen} Try {advice}" if advice else seen
@@ -119,7 +116,7 @@ def _preamble_found(sighted: Sighted, given: Sequence[Channel], recording: Recor
 def _nothing_found(result: Search, activity: Activity | None, given: Sequence[Channel]) -> Iterator[str]:
     low, high = (f"{result.bandwidths_hz[end] / 1e3:.4g}" for end in (0, -1))
     yield (
-        f"No clear preamble from {result.start_s:.1f} to {result.stop_s:.1f} s, at SF7 to 12, "
+        f"No clear preamble from {result.start_s:.1f} to {result.stop_s:.1f} s, at SF5 to 12, "
         f"{low if low == high else f'{low} to {high}'} kHz, and IQ either way round."
     )
     if activity:
@@ -132,10 +129,10 @@ def _nothing_found(result: Search, activity: Activity | None, given: Sequence[Ch
 def diagnose(
     recording: Recording,
     observation: Observation,
-    on_round: Callable[[Channel], None] = lambda channel: None,
+    on_step: Callable[[str], None] = lambda doing: None,
     asked: Sequence[Channel] = (),
 ) -> list[str]:
-    """Reads the recording again; if nothing decoded, an excerpt many times. `on_round` hears of each try.
+    """Reads the recording again; if nothing decoded, an excerpt many times. `on_step` hears of each try.
 
     The advice starts from the channels that were `asked` for, where others had to be observed.
     """
@@ -150,13 +147,14 @@ def diagnose(
             flags = " ".join(_flags(observation.channels[0], given))
             return [f"To receive this with other commands, give {flags}"] * bool(flags) + findings
         activity, own = loudest_activity(observation.waterfall), observation.strongest
-        around_s = own.time_s if own and own.significance > CLEAR_SIGNIFICANCE else activity.time_s if activity else 0.0
-        result = search(recording, observation.channels, around_s, on_round)
+        own = own if own and own.significance > CLEAR_SIGNIFICANCE else None
+        around_s = own.time_s if own else activity.time_s if activity else 0.0
+        result = search(recording, observation.channels, around_s, on_step)
     if result.found:
         others = [f"There are {result.networks} networks here; `sfstream scan` lists them."] * (result.networks > 1)
         return [*_packet_found(*result.found, result.found_at_hz, given, recording), *others, *findings]
     if observation.failed:
         return [_failures(observation), *findings]
-    if result.strongest and result.strongest.significance > CLEAR_SIGNIFICANCE:
-        return [*_preamble_found(result.strongest, given, recording), *findings]
+    if preamble := result.unread or own:
+        return [*_preamble_found(preamble, given, recording), *findings]
     return [*findings, *_nothing_found(result, activity, given)]

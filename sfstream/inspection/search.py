@@ -1,4 +1,4 @@
-"""Receive an excerpt again with other settings, the likeliest mistakes first."""
+"""Why an excerpt gave no packet: what its channels were told, the sample rate, or what a scan finds instead."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -8,15 +8,15 @@ from functools import partial
 
 from sfstream.branches import is_held
 from sfstream.inspection.activity import Activity
-from sfstream.inspection.observation import Sighted, sightings, tap_all
 from sfstream.operators.tap import tap
-from sfstream.phy.modem import BANDWIDTHS_HZ, SPREADING_FACTORS
+from sfstream.phy.modem import BANDWIDTHS_HZ
 from sfstream.pipeline import load_pipeline
 from sfstream.records import Channel, Packet
-from sfstream.rx.items import Detected
-from sfstream.scanning.scanner import scan
+from sfstream.scanning.listener import protocols_at
+from sfstream.scanning.scanner import Unread, scan
 from sfstream.scanning.survey import held_bandwidths
 from sfstream.sources.recording import Recording
+from sfstream.units import format_hz
 
 EXCERPT_S, BEFORE_S = 20.0, 5.0
 BANDWIDTH_FACTOR = 4  # within it, a wrong rate is taken for another bandwidth
@@ -30,18 +30,13 @@ class Search:
     bandwidths_hz: tuple[float, ...] = ()  # that were tried
     found: tuple[Packet, Channel] | None = None
     found_at_hz: float | None = None  # the sample rate that it took, if not the given one
-    strongest: Sighted | None = None
+    unread: Unread | None = None
     networks: int = 0  # that a scan found
 
     def note_packet(self, packet: Packet, channel: Channel, rate_hz: float | None) -> None:
         outranks = not self.found or (packet.verified and not self.found[0].verified)
         if packet.verified is not False and outranks:
             self.found, self.found_at_hz = (packet, channel), rate_hz
-
-    def note_preambles(self, detected: Detected) -> None:
-        for sighted in sightings(detected):
-            if not self.strongest or sighted.significance > self.strongest.significance:
-                self.strongest = sighted
 
 
 def fits(channel: Channel, recording: Recording) -> bool:
@@ -63,16 +58,11 @@ def is_beside(activity: Activity, channels: Sequence[Channel]) -> bool:
     return all(abs(activity.freq_hz - c.freq_hz) > min(c.bandwidth_hz, activity.width_hz) / 5 for c in channels)
 
 
-def _near_misses(channels: Sequence[Channel], center_hz: float) -> Iterator[list[Channel]]:
-    """At the receiver's full sensitivity, which a scan does not have: the given channels with one thing changed."""
+def _untold(channels: Sequence[Channel]) -> Iterator[Channel]:
+    """With any sync word, and then with any packet that has a header too."""
     for channel in channels:
-        own = replace(channel, sync_words=None)
-        plain = Channel(own.freq_hz, own.bandwidth_hz, max(own.sf, 7), sync_words=None, inverted=own.inverted)
-        for form in (own, plain):
-            # Swapping I and Q also mirrors the channel about the centre.
-            freqs = (form.freq_hz, abs(2 * center_hz - form.freq_hz))
-            yield [form, *(replace(form, freq_hz=freq_hz, inverted=not form.inverted) for freq_hz in freqs)]
-        yield [replace(plain, sf=sf) for sf in SPREADING_FACTORS]
+        yield replace(channel, sync_words=None)
+        yield replace(channel, sync_words=None, implicit=None, protocols=protocols_at(channel.sf))
 
 
 def _other_rates(channels: Sequence[Channel], recording: Recording) -> Iterator[tuple[float, list[Channel]]]:
@@ -99,49 +89,51 @@ def _excerpt(recording: Recording, span: Search, rate_hz: float | None) -> Recor
     return excerpt
 
 
-def _scan(excerpt: Recording, given: Sequence[Channel], result: Search) -> None:
+def _snapped(found: Channel, given: Sequence[Channel]) -> Channel:
+    """A carrier that a given frequency would have caught is that frequency's."""
+    near = (c.freq_hz for c in given if abs(c.freq_hz - found.freq_hz) < found.bandwidth_hz / 5)
+    return replace(found, freq_hz=next(near, found.freq_hz))
+
+
+def _scan(excerpt: Recording, given: Sequence[Channel], result: Search, on_step: Callable[[str], None]) -> None:
     found = scan(excerpt)
+    tap(excerpt, lambda chunk: on_step(f"scanning at {chunk.start / chunk.rate_hz:.0f} s"))
     packets = list(found)
     for network in sorted(found.networks, key=lambda each: -each.snr_db):
         channel = network.channel
         packet = next(p for p in packets if (p.freq_hz, p.sf) == (channel.freq_hz, channel.sf))
-        # A carrier that a given frequency would have caught is that frequency's.
-        near = [c.freq_hz for c in given if abs(c.freq_hz - channel.freq_hz) < channel.bandwidth_hz / 5]
-        freq_hz = near[0] if near else channel.freq_hz
-        packet = replace(packet, freq_hz=freq_hz, cfo_hz=packet.cfo_hz + packet.freq_hz - freq_hz)
-        protocols = channel.protocols if channel.sf < SPREADING_FACTORS[0] else Channel.protocols
-        channel = replace(channel, freq_hz=freq_hz, protocols=protocols, sync_words=None)
+        channel = replace(_snapped(channel, given), protocols=protocols_at(channel.sf), sync_words=None)
+        packet = replace(packet, freq_hz=channel.freq_hz, cfo_hz=packet.cfo_hz + packet.freq_hz - channel.freq_hz)
         result.note_packet(packet, channel, None)
     result.networks = len(found.networks)
+    if unread := found.unread:
+        result.unread = replace(unread[0], channel=_snapped(unread[0].channel, given))
 
 
 def search(
     recording: Recording,
     channels: Sequence[Channel],
     around_s: float,
-    on_round: Callable[[Channel], None] = lambda channel: None,
+    on_step: Callable[[str], None] = lambda doing: None,
 ) -> Search:
-    """Ends at the first near miss that gives a verified packet; failing that, it scans the whole band."""
+    """Ends at the first verified packet."""
     first_s = recording.first_sample / recording.rate_hz
     last_s = first_s + (recording.sample_count or 0) / recording.rate_hz
     start_s = max(first_s, min(around_s - BEFORE_S, last_s - EXCERPT_S))
-    result, tried = Search(start_s, min(last_s, start_s + EXCERPT_S)), set[tuple[float | None, Channel]]()
-    rounds = [(None, candidates) for candidates in _near_misses(channels, recording.center_hz or 0)]
+    result = Search(start_s, min(last_s, start_s + EXCERPT_S))
     pipeline = load_pipeline()  # without side branches, which would multiply the work at narrow bandwidths
-    for rate_hz, candidates in (rounds[0], *_other_rates(channels, recording), *rounds[1:]):
+    for rate_hz, candidates in ((None, list(_untold(channels))), *_other_rates(channels, recording)):
         excerpt = _excerpt(recording, result, rate_hz)
-        fresh = [c for c in dict.fromkeys(candidates) if (rate_hz, c) not in tried and fits(c, excerpt)]
-        if not fresh:
+        held = [c for c in dict.fromkeys(candidates) if fits(c, excerpt)]
+        if not held:
             continue
-        tried.update((rate_hz, channel) for channel in fresh)
-        on_round(fresh[0])
-        for channel in fresh:
+        on_step(f"trying {format_hz(excerpt.rate_hz)} as the rate" if rate_hz else "trying any sync word")
+        for channel in held:
             tap(pipeline.build(excerpt, channel), partial(result.note_packet, channel=channel, rate_hz=rate_hz))
-        if rate_hz is None:  # a preamble shows at rates near the right one too, and so says little
-            tap_all(excerpt, Detected, result.note_preambles)
         excerpt.run()
         if result.found and result.found[0].verified:
             return result
     result.bandwidths_hz = tuple(held_bandwidths(recording.rate_hz))
-    _scan(_excerpt(recording, result, None), channels, result)
+    if result.bandwidths_hz:
+        _scan(_excerpt(recording, result, None), channels, result, on_step)
     return result

@@ -127,6 +127,7 @@ times = _binary(lambda builder, a, b: _product(builder, a, b, 1.0))  # complex
 times_conjugate = _binary(lambda builder, a, b: _product(builder, a, b, -1.0))  # a * conj(b)
 times_j = _unary(lambda builder, a: _signed(builder, _swap(builder, a, 1), -1.0, 1.0))
 evens = _binary(lambda builder, a, b: _shuffle(builder, a, [2 * i - i % 2 for i in range(FLOATS)], b))  # of both
+smaller = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))  # float by float
 swap_4 = _unary(lambda builder, a: _swap(builder, a, 8))  # each lane with the one four away
 swap_2 = _unary(lambda builder, a: _swap(builder, a, 4))
 swap_parts = _unary(lambda builder, a: _swap(builder, a, 1))  # real and imaginary
@@ -142,3 +143,4 @@ def _overload(symbol: Callable[[Any, Any], Any], instruction: str) -> None:
 _overload(operator.add, "fadd")
 _overload(operator.sub, "fsub")
 _overload(operator.mul, "fmul")
+_overload(operator.truediv, "fdiv")

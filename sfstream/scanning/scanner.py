@@ -1,6 +1,8 @@
 """Receives what a survey sights, and keeps listening wherever that gave a packet."""
 
+import math
 import os
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,22 +10,21 @@ from pathlib import Path
 from streamz import Stream
 
 from sfstream import graph
-from sfstream.branches import REACH, tuned_hz
+from sfstream.branches import REACH
 from sfstream.chain import AnyStream
 from sfstream.errors import require
-from sfstream.operators.sync import sync
-from sfstream.operators.tap import tap
-from sfstream.pipeline import Pipeline, load_pipeline
+from sfstream.pipeline import load_pipeline
 from sfstream.records import Channel, Packet, Samples
-from sfstream.scanning.slopes import Sighting
-from sfstream.scanning.survey import LEAD_CHIRPS, Survey, held_bandwidths
+from sfstream.scanning.listener import Listener
+from sfstream.scanning.sighting import Sighting
+from sfstream.scanning.survey import BLOCK_S, Survey, held_bandwidths
 from sfstream.sources.files import open_recording
 
-MOST_TRIALS = 16  # begun for each block of the survey
-MOST_LISTENERS = 128  # the longest silent give way
-PAST_CHIRPS = 16  # after a sighting, by when a receiver has detected its preamble
-STEP_SAMPLES = 2**17
-OWN_SNR = 0.05  # of a packet's chirps: other slopes see less of them than this
+MOST_TRIALS = 32  # begun for each second of signal
+MOST_IDLE_LISTENERS = 16  # the longest silent give way, and their networks must be sighted again
+RECENT_PACKETS = 512
+MOST_UNREAD = 64
+IMAGE_DB = 20.0  # the least by which a radio or a filter rejects one
 
 
 @dataclass
@@ -32,45 +33,35 @@ class Network:
 
     channel: Channel  # at the first packet's carrier
     packets: int = 0
-    snr_db: float = -999.0  # the highest
+    snr_db: float = -math.inf  # the highest
 
 
-class _Listener:
-    def __init__(self, pipeline: Pipeline, channel: Channel, survey: Survey, sighting: Sighting) -> None:
-        self.channel, self._head, self._survey = channel, Stream(), survey
-        self.heard: list[Packet] = []
-        self.last_heard_s: float | None = None
-        tap(pipeline.build(self._head, channel), self.heard.append)
-        self._sync = next(node for node in graph.downstream_of([self._head]) if isinstance(node, sync))
-        chirp = channel.chirp_s * survey.rate_hz
-        self._position, self._until = max(survey.start, round(sighting.start - LEAD_CHIRPS * chirp)), 0.0
-        self.wait_for(sighting)
+@dataclass(frozen=True)
+class Unread:
+    """A clear preamble that gave no packet: it was damaged, or had no header."""
 
-    def wait_for(self, sighting: Sighting) -> None:
-        until = sighting.stop / self._survey.rate_hz + PAST_CHIRPS * self.channel.chirp_s
-        self._until = max(self._until, 2 * until * self.channel.bandwidth_hz)
-
-    def covers(self, channel: Channel) -> bool:
-        own = self.channel
-        is_alike = (own.bandwidth_hz, own.sf, own.inverted) == (channel.bandwidth_hz, channel.sf, channel.inverted)
-        return is_alike and abs(tuned_hz(own) - tuned_hz(channel)) < REACH * own.bandwidth_hz
-
-    @property
-    def is_in_vain(self) -> bool:
-        has_heard = self.last_heard_s is not None or any(each.verified is not False for each in self.heard)
-        return not has_heard and self._sync.is_done_before(self._until)
-
-    def catch_up(self, has_ended: bool) -> None:
-        survey = self._survey
-        while self._position < survey.buffer.stop and not self.is_in_vain:
-            start, self._position = self._position, min(self._position + STEP_SAMPLES, survey.buffer.stop)
-            self._head.emit(Samples(survey.buffer.read(start, self._position), start, survey.rate_hz, survey.center_hz))
-        if has_ended and not self.is_in_vain:
-            graph.flush(self._head)
+    channel: Channel  # at a rough carrier
+    time_s: float
 
 
 def _carrier_hz(packet: Packet) -> float:
     return packet.freq_hz + packet.cfo_hz
+
+
+def _as_sighted(packet: Packet, listener: Listener) -> Sighting:
+    snr, stop_s = 2**packet.sf * 10 ** (packet.snr_db / 10), packet.time_s + packet.duration_s
+    return listener.sighting._replace(snr=snr, start_s=packet.time_s, stop_s=stop_s, offset_hz=packet.cfo_hz)
+
+
+def _is_copy(packet: Packet, original: Packet) -> bool:
+    """From a second receiver, which may be half a bandwidth out; or a loud packet's image, anywhere in the band."""
+    late_s = packet.time_s + packet.duration_s - original.time_s - original.duration_s
+    is_near = abs(_carrier_hz(packet) - _carrier_hz(original)) < 0.75 * original.bandwidth_hz
+    return (
+        (packet.payload, packet.node) == (original.payload, original.node)
+        and abs(late_s) < min(packet.duration_s, original.duration_s) / 2
+        and (is_near or packet.level_dbfs < original.level_dbfs - IMAGE_DB)
+    )
 
 
 class scan(graph.Operator):
@@ -80,7 +71,7 @@ class scan(graph.Operator):
         packets = list(found)
         print(found.networks)
 
-    It finds packets down to the SNR that LoRa's data sheet asks for, and then hears that channel as `receive` would.
+    It finds packets down to the SNR that LoRa's data sheet asks for, and then keeps listening on their channels.
     """
 
     accepts, emits = Samples, Packet
@@ -92,8 +83,17 @@ class scan(graph.Operator):
         super().__init__(upstream)
         self.networks: list[Network] = []
         self._survey: Survey | None = None
-        self._listeners: list[_Listener] = []
-        self._recent: list[Packet] = []
+        self._listeners: list[Listener] = []
+        self._postponed: list[Sighting] = []
+        self._recent: deque[Sighting] = deque(maxlen=RECENT_PACKETS)  # packets
+        self._reported: deque[Packet] = deque(maxlen=RECENT_PACKETS)
+        self._unread: list[tuple[Sighting, Unread]] = []
+        self._named: list[Sighting] = []  # each network's first packet
+
+    @property
+    def unread(self) -> list[Unread]:
+        """One for each channel that gave no packet at all, the strongest first."""
+        return [each for sighting, each in self._unread if not any(map(sighting.may_be_cast_by, self._named))]
 
     def process(self, chunk: Samples) -> Iterator[Packet]:
         if chunk.port:
@@ -104,69 +104,91 @@ class scan(graph.Operator):
             require(held_bandwidths(chunk.rate_hz), f"{chunk.rate_hz:g} samples a second hold no LoRa bandwidth")
             self._survey = Survey(chunk)
         self._survey.buffer.append(chunk.start, chunk.iq)
-        if self._survey.is_due:
+        if self._survey.unsearched_s >= BLOCK_S:
             yield from self._work(self._survey, has_ended=False)
 
     def flush(self) -> Iterator[Packet]:
         survey, self._survey = self._survey, None
         if survey:
             yield from self._work(survey, has_ended=True)
-        self._listeners, self._recent = [], []
+        self._listeners = []
+        self._recent.clear()
+        self._reported.clear()
 
     def _work(self, survey: Survey, has_ended: bool) -> Iterator[Packet]:
-        sightings, trials = survey.search(has_ended), 0
+        trials = MOST_TRIALS * max(1, round(survey.unsearched_s))
+        sightings, self._postponed = sorted(self._postponed + survey.search(has_ended), reverse=True), []
         for listener in self._listeners:
-            yield from self._hear(listener, has_ended)
-        for sighting in sightings:
-            channel = survey.channel_of(sighting)
-            if known := next((each for each in self._listeners if each.covers(channel)), None):
-                known.wait_for(sighting)
-            elif trials < MOST_TRIALS and not self._is_explained(sighting, channel, survey.rate_hz):
-                # A preamble may be sighted again, more strongly, after its start.
-                alike = [each for each in sightings if each[4:] == sighting[4:] and each.start <= sighting.start]
-                near = [each for each in alike if abs(each.offset_hz - sighting.offset_hz) < each.bandwidth_hz / 2]
-                listener = _Listener(self._pipeline, channel, survey, min(near, key=lambda each: each.start))
+            for sighting in filter(listener.sighting.is_like, sightings):
                 listener.wait_for(sighting)
+        heard = [each for listener in self._listeners for each in self._hear(listener, has_ended)]
+        for sighting in sightings:
+            if not trials:
+                break
+            if any(each.sighting.is_like(sighting) for each in self._listeners) or self._is_explained(sighting):
+                continue
+            if not has_ended and survey.will_hold(sighting) and self._may_be_explained(sighting):
+                self._postponed.append(sighting)
+            else:
+                listener = Listener(self._pipeline, survey, [sighting, *filter(sighting.is_like, sightings)])
                 self._listeners.append(listener)
-                trials += 1
-                yield from self._hear(listener, has_ended)
-        alive = [each for each in self._listeners if not each.is_in_vain]
-        self._listeners = sorted(alive, key=lambda each: -(each.last_heard_s or 1e18))[:MOST_LISTENERS]
-        self._recent = self._recent[-4 * MOST_LISTENERS :]
+                trials -= 1
+                heard += self._hear(listener, has_ended)
+        yield from self._report([*heard, *self._retire(has_ended)])
 
-    def _is_explained(self, sighting: Sighting, channel: Channel, rate_hz: float) -> bool:
-        return any(
-            packet.time_s < sighting.stop / rate_hz
-            and sighting.start / rate_hz < packet.time_s + packet.duration_s
-            and abs(_carrier_hz(packet) - tuned_hz(channel)) < (packet.bandwidth_hz + channel.bandwidth_hz) / 2
-            and sighting.snr < OWN_SNR * 2**packet.sf * 10 ** (packet.snr_db / 10)
-            for packet in self._recent
+    def _retire(self, has_ended: bool) -> Iterator[tuple[Packet, Sighting]]:
+        for listener in self._listeners:
+            if listener.last_heard_s is None and (has_ended or listener.is_in_vain) and listener.was_near:
+                self._note_unread(listener.sighting, listener.channel)
+        self._listeners = [each for each in self._listeners if not each.is_in_vain]
+        idle = sorted((each for each in self._listeners if not each.is_busy), key=lambda each: each.last_heard_s or 0)
+        for listener in () if has_ended else idle[:-MOST_IDLE_LISTENERS]:
+            self._listeners.remove(listener)
+            yield from self._hear(listener, has_ended=True)
+
+    def _note_unread(self, sighting: Sighting, channel: Channel) -> None:
+        new = sighting, Unread(channel, max(0.0, sighting.start_s))
+        ranked, self._unread = sorted([*self._unread, new], key=lambda pair: -pair[0].snr), []
+        for each in ranked[:MOST_UNREAD]:
+            if not any(each[0].may_be_cast_by(stronger) for stronger, _ in self._unread):
+                self._unread.append(each)
+
+    def _is_explained(self, sighting: Sighting) -> bool:
+        return any(sighting.meets(each) and sighting.may_be_cast_by(each) for each in self._recent) or any(
+            sighting.meets(each.awaited) and sighting.is_outshone_by(each.awaited) for each in self._listeners
         )
 
-    def _hear(self, listener: _Listener, has_ended: bool) -> Iterator[Packet]:
-        listener.catch_up(has_ended)
-        packets = [each for each in listener.heard if each.verified is not False]
-        listener.heard.clear()
-        for packet in packets:
-            listener.last_heard_s = packet.time_s
-            if not any(
-                (each.payload, each.node) == (packet.payload, packet.node)
-                and abs(each.time_s - packet.time_s) < packet.duration_s / 2
-                and abs(_carrier_hz(each) - _carrier_hz(packet)) < packet.bandwidth_hz
-                for each in self._recent
-            ):
-                self._recent.append(packet)
-                freq_hz = self._network_of(packet, listener.channel.inverted).channel.freq_hz
-                yield replace(packet, freq_hz=freq_hz, cfo_hz=_carrier_hz(packet) - freq_hz)
+    def _may_be_explained(self, sighting: Sighting) -> bool:
+        """By a packet that has yet to end. A receiver that is tuned to a loud packet's shadow is very slow."""
+        return any(
+            each.awaited.start_s < sighting.stop_s and sighting.may_be_cast_by(each.awaited) and each.is_busy
+            for each in self._listeners
+        )
 
-    def _network_of(self, packet: Packet, inverted: bool) -> Network:
+    def _hear(self, listener: Listener, has_ended: bool) -> list[tuple[Packet, Sighting]]:
+        heard = [(packet, _as_sighted(packet, listener)) for packet in listener.hear(has_ended)]
+        self._recent.extend(sighting for _, sighting in heard)
+        return heard
+
+    def _report(self, heard: list[tuple[Packet, Sighting]]) -> Iterator[Packet]:
+        new = []
+        for packet, sighting in sorted(heard, key=lambda pair: -pair[0].level_dbfs):
+            if not any(_is_copy(packet, each) for each in self._reported):
+                self._reported.append(packet)
+                new.append((packet, sighting))
+        for packet, sighting in sorted(new, key=lambda pair: pair[0].time_s):
+            freq_hz = self._network_of(packet, sighting).channel.freq_hz
+            yield replace(packet, freq_hz=freq_hz, cfo_hz=_carrier_hz(packet) - freq_hz)
+
+    def _network_of(self, packet: Packet, sighting: Sighting) -> Network:
         freq_hz = max(0.0, round(_carrier_hz(packet), -2))
-        own = Channel(freq_hz, packet.bandwidth_hz, packet.sf, packet.protocol, packet.sync_word, inverted)
+        own = Channel(freq_hz, packet.bandwidth_hz, packet.sf, packet.protocol, packet.sync_word, sighting.inverted)
         for network in self.networks:
             is_near = abs(network.channel.freq_hz - freq_hz) < REACH * own.bandwidth_hz
             if is_near and replace(network.channel, freq_hz=freq_hz) == own:
                 break
         else:
             self.networks.append(network := Network(own))
+            self._named.append(sighting)
         network.packets, network.snr_db = network.packets + 1, max(network.snr_db, packet.snr_db)
         return network

@@ -1,106 +1,97 @@
-"""Preambles of one slope and length, anywhere in the sampled band.
+"""Preambles of one slope and length, anywhere in a subband.
 
 Dechirped in windows one chirp long, a preamble is the same two tones in every window, a bandwidth apart: the parts
 before and after its fold. Their shares say where the fold lies, and so where the channel is.
 """
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
-from sfstream.kernels.slope_rows import NOISE_BINS, add_rows
-from sfstream.rx.buffer import SampleBuffer
+from sfstream.kernels import slope_sums
+from sfstream.kernels.fft import bit_reversed, transform, twiddles
+from sfstream.kernels.lanes import LANES
+from sfstream.kernels.slope_sums import GROUP, sum_windows
+from sfstream.phy.modem import BANDWIDTHS_HZ, SHORT_FACTORS, SPREADING_FACTORS
+from sfstream.scanning.sighting import Sighting
+from sfstream.scanning.subbands import Subband
 
-GROUP_CHIRPS = 4  # each sum is of two such groups in a row
-FALSE_ALARMS_PER_SAMPLE = 2e-9  # for each slope: half a one a second over all, at 2 MS/s. Each costs a short reception.
-MOST_PEAKS = 3  # of one sum
-LEAST_SNR = 4.0  # in a typical window, of the 11 or more that a packet at the data sheet's limit has
-BATCH_SAMPLES = 2**16
+LEVELS = 3  # sums of 8, 32 and 128 windows: LoRa's preamble, and SFusion's longer ones
+LONGEST_SUM_S = 2 * GROUP * 2 ** SPREADING_FACTORS[-1] / BANDWIDTHS_HZ[0]  # the first level's, at the slowest slope
+FALSE_ALARMS_PER_CELL = 1e-9  # about one in five seconds over all, at 2 MS/s. Each costs a short reception.
+LEAST_SNR = 4.0  # in a typical window, of the 9 or more that a packet at the data sheet's limit has
+NEAR_BINS = 64  # either side of a tone, whose median is its noise
 
 
-class Sighting(NamedTuple):
-    snr: float  # of a typical window
-    start: int  # in samples
-    stop: int
-    offset_hz: float  # from the band's centre
-    bandwidth_hz: float
-    sf: int
-    inverted: bool
+@cache
+def _reference(sf: int, width: int) -> np.ndarray:
+    return np.exp(-1j * np.pi * (np.arange(width * 2**sf) / width) ** 2 / 2**sf).astype(np.complex64)
+
+
+@cache
+def _places(size: int) -> np.ndarray:
+    return np.append(LANES * bit_reversed(size // LANES), size)
 
 
 class SlopeSearch:
-    def __init__(self, rate_hz: float, bandwidth_hz: float, sf: int, inverted: bool, start: int) -> None:
-        self._rate_hz, self._bandwidth_hz, self._sf, self._inverted = rate_hz, bandwidth_hz, sf, inverted
-        self._period, self._origin, self._next = 2**sf * rate_hz / bandwidth_hz, start, 0
-        self._size = fft.next_fast_len(math.floor(self._period))
-        self._apart = round(self._size * bandwidth_hz / rate_hz)
-        self._threshold = special.gammainccinv(4 * GROUP_CHIRPS, FALSE_ALARMS_PER_SAMPLE * GROUP_CHIRPS / 2)
-        self._reference: np.ndarray | None = None
-        self._before: np.ndarray | float = GROUP_CHIRPS
+    def __init__(self, subband: Subband, sf: int, inverted: bool, is_folded: bool) -> None:
+        """`is_folded`: the band is one bandwidth wide, so that the two tones are one."""
+        self._subband, self._sf, self._inverted = subband, sf, inverted
+        self._size, self._chirp_s = subband.width * 2**sf, 2**sf / subband.bandwidth_hz
+        groups = GROUP ** np.arange(1, 2 if sf in SHORT_FACTORS else LEVELS + 1)
+        groups = groups[2 * groups * self._chirp_s < 1.01 * LONGEST_SUM_S]
+        self._thresholds = (1 + is_folded) * special.gammainccinv(4 * groups / (1 + is_folded), FALSE_ALARMS_PER_CELL)
+        self._before = np.repeat(groups[:, None].astype(np.float32), 2 * self._size, axis=1)
+        self._growing = np.zeros_like(self._before[1:])
 
-    def _sample(self, chirp: int) -> int:
-        return self._origin + round(chirp * self._period)
-
-    def _spectra(self, buffer: SampleBuffer, first: int, count: int) -> np.ndarray:
-        """Mirrored if the chirps are, so that what follows need not care."""
-        length = math.floor(self._period)
-        if self._reference is None:
-            cycles = (np.arange(length) / self._period) ** 2 * (2**self._sf / 2)
-            self._reference = np.exp(-2j * np.pi * cycles).astype(np.complex64)
-        samples = buffer.read(self._sample(first), self._sample(first + count) + 1)
-        if self._inverted:
-            np.conjugate(samples, out=samples)
-        starts = np.rint((first + np.arange(count)) * self._period).astype(int) - round(first * self._period)
-        windows = np.lib.stride_tricks.sliding_window_view(samples, length)[starts]
-        windows *= self._reference
-        return fft.fft(windows, self._size, overwrite_x=True)
-
-    def advance(self, buffer: SampleBuffer, has_ended: bool) -> list[Sighting]:
-        found: list[Sighting] = []
-        while (groups := self._groups_before(buffer.stop, has_ended)) > 0:
-            groups = min(groups, max(1, BATCH_SAMPLES // (GROUP_CHIRPS * self._size)))
-            spectra = self._spectra(buffer, self._next, groups * GROUP_CHIRPS).reshape(groups, GROUP_CHIRPS, -1)
-            totals = np.zeros((groups, 2, self._size), np.float32)
-            for group in range(groups):
-                add_rows(spectra[group], totals[group])
-            sums = totals.copy()
-            sums[0] += self._before
-            sums[1:] += totals[:-1]
-            sums += np.roll(sums, self._apart, axis=2)
-            for group in np.flatnonzero(sums.max(axis=(1, 2)) > self._threshold).tolist():
-                found += self._sightings(buffer, self._next + (group - 1) * GROUP_CHIRPS, sums[group].max(axis=0))
-            self._before, self._next = totals[-1].copy(), self._next + groups * GROUP_CHIRPS
+    def advance(self, samples: np.ndarray, first_chip: int, read: Callable[[int, int], np.ndarray]) -> list[Sighting]:
+        """`samples` begin a group, and are mirrored if the chirps are. `read` gives such samples between two chips."""
+        chips, size = 2**self._sf, self._size
+        rows = np.empty((len(samples) // (GROUP * size) * LEVELS * LANES, slope_sums.COLUMNS), np.float32)
+        plan = _reference(self._sf, self._subband.width), twiddles(size), _places(size)
+        first_group = first_chip // (GROUP * chips)
+        count = sum_windows(samples, *plan, first_group, 2 * chips, self._thresholds, self._before, self._growing, rows)
+        rows, found = rows[:count], list[Sighting]()
+        is_short = rows[:, slope_sums.LEVEL] == 0
+        for level, group, half_bin, upper, lower in rows[~is_short].tolist():
+            stop, windows = GROUP * (first_group + int(group) + 1), 2 * GROUP ** (int(level) + 1)
+            found += self._sighting((upper + lower) / windows, stop - windows, stop, half_bin / 2, upper, lower)
+        short = rows[is_short]
+        for group in np.unique(short[:, slope_sums.GROUP_NUMBER]).astype(int).tolist():
+            stop = GROUP * (first_group + group + 1)
+            windows = np.zeros((2 * GROUP, 2 * size), np.complex64)  # padded, for half bins
+            windows[:, :size] = read((stop - 2 * GROUP) * chips, stop * chips).reshape(-1, size) * plan[0]
+            powers = np.abs(transform(windows)) ** 2
+            for half_bin in short[short[:, slope_sums.GROUP_NUMBER] == group, slope_sums.HALF_BIN].tolist():
+                found += self._confirmed(powers, int(half_bin), stop)
         return found
 
-    def _groups_before(self, stop: int, has_ended: bool) -> int:
-        groups = ((stop - self._origin) / self._period - self._next) / GROUP_CHIRPS
-        if has_ended:  # a packet is longer than a sum, so a stream that is shorter holds none
-            return math.ceil(groups) * (stop - self._origin > 4 * GROUP_CHIRPS * self._period)
-        return math.floor(groups)
-
-    def _sightings(self, buffer: SampleBuffer, first: int, sums: np.ndarray) -> Iterator[Sighting]:
+    def _confirmed(self, powers: np.ndarray, half_bin: int, stop: int) -> list[Sighting]:
         """Measured again without a ceiling, and by the middle window, which few payloads and bursts can raise."""
-        spectra = self._spectra(buffer, first, 2 * GROUP_CHIRPS)
-        for _ in range(MOST_PEAKS):
-            if sums[peak := int(sums.argmax())] <= self._threshold:
-                return
-            near = np.arange(-NOISE_BINS // 4, NOISE_BINS // 4)
-            sums[(peak + near[np.abs(near) < 8, None] + [-self._apart, 0, self._apart]) % self._size] = 0
-            powers = np.abs(spectra[:, (peak + near - [[0], [self._apart]]) % self._size]) ** 2
-            noise = np.median(powers, axis=2).max(axis=1, keepdims=True) / math.log(2) + 1e-30
-            tones = (powers[..., np.abs(near - 0.5) < 2].sum(axis=2) / noise) - 4
-            rows = np.argsort(-tones.sum(axis=1))[: GROUP_CHIRPS + 1]
-            if (snr := float(tones[rows[-2]].sum())) < LEAST_SNR:
-                continue
-            # A part's energy is its share of the window, but these bins hold only the square of that of a short one.
-            before, after = np.maximum(
-                (powers[rows][..., np.abs(near - 0.5) < 1].sum(axis=2) / noise[rows]).mean(0) - 2, 0
-            )
-            share = math.sqrt(before) / (math.sqrt(before) + math.sqrt(after) or 1)
-            offset_hz = (peak / self._size * self._rate_hz + (share - 0.5) * self._bandwidth_hz) / self._rate_hz
-            offset_hz = ((offset_hz + 0.5) % 1 - 0.5) * self._rate_hz * (-1) ** self._inverted
-            start, stop = self._sample(first), self._sample(first + 2 * GROUP_CHIRPS)
-            yield Sighting(snr, start, stop, offset_hz, self._bandwidth_hz, self._sf, self._inverted)
+        reach, own = min(2 * NEAR_BINS, 2**self._sf), 2 * slope_sums.OWN_BINS
+        around = powers[:, (half_bin + np.arange(-reach, reach) - [[0], [2 * 2**self._sf]]) % (2 * self._size)]
+        noise = np.partition(around, reach)[..., reach].max(axis=1) / math.log(2) + 1e-30
+        tones = around / noise[:, None, None] - 1
+        pairs = tones.sum(axis=1)
+        peak = reach - own + int(np.sort(pairs[:, reach - own : reach + own + 1], axis=0)[GROUP - 1].argmax())
+        drifted = peak - 2 + pairs[:, peak - 2 : peak + 3].argmax(axis=1)
+        heights = pairs[np.arange(2 * GROUP), drifted]
+        windows = np.argsort(-heights)[: GROUP + 1]
+        if (snr := float(heights[windows[-1]])) < LEAST_SNR:
+            return []
+        upper, lower = tones[windows, :, drifted[windows]].sum(axis=0)
+        return self._sighting(snr, stop - 2 * GROUP, stop, (half_bin + peak - reach) / 2, upper, lower)
+
+    def _sighting(self, snr: float, start: int, stop: int, peak: float, upper: float, lower: float) -> list[Sighting]:
+        """None if the channel is a neighbouring subband's."""
+        bandwidth_hz, width, middle_hz, (lowest_hz, highest_hz) = self._subband
+        # A part's energy is its share of the window, but its peak holds only the square of that.
+        upper, lower = math.sqrt(max(upper, 0)), math.sqrt(max(lower, 0))
+        bandwidths = peak / 2**self._sf + upper / (upper + lower or 1) - 0.5
+        offset_hz = ((bandwidths + width / 2) % width - width / 2) * bandwidth_hz * (-1) ** self._inverted
+        times_s = start * self._chirp_s, stop * self._chirp_s
+        sighting = Sighting(snr, *times_s, middle_hz + offset_hz, bandwidth_hz, self._sf, self._inverted)
+        return [sighting] * (lowest_hz <= sighting.offset_hz <= highest_hz)

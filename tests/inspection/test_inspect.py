@@ -213,7 +213,7 @@ def test_noise_and_a_dc_spike_are_no_signal(tmp_path):
     recording, observation = observed(saved(tmp_path, only_noise(0.5) + 0.5))
     assert loudest_activity(observation.waterfall) is None
     said = " ".join(diagnose(recording, observation))
-    assert said.startswith("No clear preamble from 0.0 to 0.5 s, at SF7 to 12, 7.812 to 500 kHz") and "Try" not in said
+    assert said.startswith("No clear preamble from 0.0 to 0.5 s, at SF5 to 12, 7.812 to 500 kHz") and "Try" not in said
 
 
 @pytest.mark.parametrize(("gain", "said"), [(100, "are clipped"), (10, ""), (0.25, "higher --gain")])

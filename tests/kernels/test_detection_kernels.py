@@ -6,8 +6,8 @@ from kernel_inputs import gaussian, phasor
 from scipy import special
 
 from sfstream.kernels import coherent_search as fit
-from sfstream.kernels import compression, sliding_sums, slope_rows
-from sfstream.kernels.fft import matched_response, twiddles
+from sfstream.kernels import compression, sliding_sums, slope_sums
+from sfstream.kernels.fft import bit_reversed, matched_response, twiddles
 from sfstream.kernels.gamma_tail import significance_of
 from sfstream.kernels.strips import SIDE_COLUMNS, STRIP_COLUMNS, fill_strips
 from sfstream.rx.statistics import threshold
@@ -150,10 +150,23 @@ def test_search_refines_only_the_fits_within_a_stages_bounds():
     assert (convincing[fit.COHERENCE], uneven[fit.SIGNIFICANCE]) == (16, -np.inf)
 
 
-def test_add_rows():
-    spectra, totals = gaussian(3, 513), np.zeros((2, 513), np.float32)
-    spectra[:, 70] = 100
-    slope_rows.add_rows(spectra, totals)
-    noises = np.repeat(np.mean(np.abs(spectra[:, :-1].reshape(3, 2, 256)) ** 2, axis=2), 256, axis=1)
-    powers = np.array([np.abs(spectra[:, :-1]) ** 2, np.abs(np.diff(spectra)) ** 2 / 2]) / noises
-    assert np.allclose(totals[:, :-1], np.minimum(powers, slope_rows.MOST_POWER).sum(axis=1), rtol=1e-3, atol=1e-5)
+@pytest.mark.parametrize(("sf", "width"), [(5, 4), (6, 8), (7, 8), (10, 4)])
+def test_sum_windows(sf, width):
+    size, rows = width * 2**sf, np.empty((200, slope_sums.COLUMNS), np.float32)
+    reference, upper = phasor(np.arange(size) ** 2 / size / 2), 3 * 2**sf - 0.5
+    tones = phasor(upper / size * np.arange(size)) + phasor((upper - 2**sf) / size * np.arange(size))
+    windows = gaussian(20, size)
+    windows[8:16] += (np.std(windows) * (12 / size) ** 0.5 * tones * reference.conj()).astype(np.complex64)
+    before, growing = np.zeros((2, 2 * size), np.float32), np.zeros((1, 2 * size), np.float32)
+    places, thresholds = np.append(8 * bit_reversed(size // 8), size), np.array([125.0, 1e9])
+    plan = reference.astype(np.complex64), twiddles(size), places
+    count = slope_sums.sum_windows(windows.ravel(), *plan, 0, 2 * 2**sf, thresholds, before, growing, rows)
+
+    spectra, block = np.fft.fft(windows * reference), min(size, slope_sums.NOISE_BINS)
+    noise = np.repeat((np.abs(spectra) ** 2).reshape(20, -1, block).mean(axis=2), block, axis=1)
+    powers = np.stack([np.abs(spectra) ** 2, np.abs(spectra - np.roll(spectra, -1, axis=1)) ** 2 / 2], axis=2)
+    powers = np.minimum(powers / noise[..., None], slope_sums.MOST_POWER)
+    in_lanes = powers.reshape(20, 8, -1, 2)[:, slope_sums.LANE_OF_EIGHTH].transpose(0, 2, 1, 3).reshape(20, -1)
+    assert np.allclose(before, [in_lanes[16:].sum(axis=0), in_lanes[:16].sum(axis=0)], rtol=1e-3, atol=1e-3)
+    assert np.allclose(growing, in_lanes[16:].sum(axis=0), rtol=1e-3, atol=1e-3)
+    assert [0, 3, 2 * upper] in rows[:count, :3].tolist() and (np.abs(rows[:count, 2] - 2 * upper) < 2).all()
