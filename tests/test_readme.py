@@ -26,7 +26,7 @@ def printed_by(code, monkeypatch, capsys):
     return capsys.readouterr().out
 
 
-@pytest.mark.parametrize("code", [*examples("README.md"), examples("docs/receiver.md")[0]], ids=range(3))
+@pytest.mark.parametrize("code", [*examples("README.md"), *examples("docs/scan.md")], ids=range(3))
 def test_the_python_example_receives_the_shipped_packet(code, monkeypatch, capsys):
     assert printed_by(code, monkeypatch, capsys).count("payload=b'hello', verified=True") == 1
 
