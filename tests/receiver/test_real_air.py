@@ -95,3 +95,14 @@ def test_echoes_add_their_power():
         air = on_air(transmission(b"rake", sf=9, m=1), -18.5, seed, Impairments(echo_s=16e-6, echoes=3))
         arrived += outcomes(receive(*air, Channel(sf=9))) == [(b"rake", True)]
     assert arrived >= 6
+
+
+@pytest.mark.parametrize("seed", [7, 15, 16, 20])
+def test_a_low_sync_nibble_is_not_taken_for_a_jump_of_a_long_chirp(seed):
+    air = on_air(transmission(bytes(range(4)), "lora", cr=5, bandwidth_hz=125e3), 5, seed, "urban", lead_s=0.2)
+    assert outcomes(receive(*air, Channel(FREQ_HZ, 125e3, 12))) == [(bytes(range(4)), True)]
+
+
+def test_a_long_loud_packet_does_not_outrun_its_prediction():
+    air = on_air(transmission(bytes(range(60)), "lora", sf=11, cr=5), 5, 60, "hot", lead_s=0.2)
+    assert outcomes(receive(*air, Channel(FREQ_HZ, 250e3, 11))) == [(bytes(range(60)), True)]

@@ -16,7 +16,7 @@ from sfstream.rx.tracking.priors import LOUD_SNR
 from sfstream.rx.tracking.start import POSITION_SD_CHIPS, hint_chirps
 from sfstream.rx.tracking.track import Chirps, Track
 
-FEWEST_CHIRPS = 4
+FEWEST_CHIRPS, SYNC_CHIRPS = 4, 2
 FADE_DEPTH = 100.0  # a loud run goes on through chirps this much weaker
 WALK_BINS = 1.6  # by which a loud chirp may leave the line of its neighbours: a bin, or a nearby echo
 JUMP_LEVEL = 4.0  # a jump leaves the power within this factor; otherwise the chirp is another packet's
@@ -143,6 +143,10 @@ def _to_the_end(track: Track, room: int, expected: int, is_seen: bool, jumps: Se
         if is_seen and totals.argmax() == expected:
             break
     before, totals[:FEWEST_CHIRPS] = track.llr - totals[-1], -np.inf
+    if is_seen and expected < (overrun := int(totals.argmax())) <= expected + SYNC_CHIRPS:
+        # Where chirps are long, a low sync nibble is followed as a jump. Only the mask can tell which it is.
+        totals[overrun:] -= totals[overrun] - totals[expected]
+        totals[expected : overrun + 1] = totals[expected]
     if (length := int(totals.argmax())) < FEWEST_CHIRPS:
         return None
     # Noise gets a try at every position that the hint could tell apart, four times in the length of a run.
