@@ -6,7 +6,7 @@ from typing import Any
 from streamz import Stream
 
 from sfstream.errors import require
-from sfstream.graph import Operator, flush
+from sfstream.graph import Operator, dismantle, flush
 from sfstream.operators.channelize import _branch
 from sfstream.operators.sync import sync
 from sfstream.operators.tap import tap
@@ -74,6 +74,4 @@ class Stages:
     def end(self, flushing: bool) -> None:
         if flushing:
             flush(self.head)
-        for node in self._nodes:
-            node.close()
-            vars(node).clear()  # the nodes refer to each other, and their buffers must not wait for the collector
+        dismantle(self._nodes)

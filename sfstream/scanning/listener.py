@@ -83,6 +83,9 @@ class Listener:
             graph.flush(self._head)
         return good + self._take()
 
+    def close(self) -> None:
+        graph.dismantle(graph.downstream_of([self._head]))
+
     def _take(self) -> list[Packet]:
         good = [replace(each, freq_hz=self._survey.center_hz) for each in self._heard if each.verified is not False]
         self._has_failed |= len(good) < len(self._heard)

@@ -111,7 +111,6 @@ class scan(graph.Operator):
         survey, self._survey = self._survey, None
         if survey:
             yield from self._work(survey, has_ended=True)
-        self._listeners = []
         self._recent.clear()
         self._reported.clear()
 
@@ -137,14 +136,16 @@ class scan(graph.Operator):
         yield from self._report([*heard, *self._retire(has_ended)])
 
     def _retire(self, has_ended: bool) -> Iterator[tuple[Packet, Sighting]]:
-        for listener in self._listeners:
-            if listener.last_heard_s is None and (has_ended or listener.is_in_vain) and listener.was_near:
-                self._note_unread(listener.sighting, listener.channel)
-        self._listeners = [each for each in self._listeners if not each.is_in_vain]
-        idle = sorted((each for each in self._listeners if not each.is_busy), key=lambda each: each.last_heard_s or 0)
-        for listener in () if has_ended else idle[:-MOST_IDLE_LISTENERS]:
-            self._listeners.remove(listener)
+        done = [each for each in self._listeners if has_ended or each.is_in_vain]
+        idle = [each for each in self._listeners if each not in done and not each.is_busy]
+        for listener in sorted(idle, key=lambda each: each.last_heard_s or 0)[:-MOST_IDLE_LISTENERS]:
             yield from self._hear(listener, has_ended=True)
+            done.append(listener)
+        for listener in done:
+            if listener.last_heard_s is None and listener.was_near:
+                self._note_unread(listener.sighting, listener.channel)
+            self._listeners.remove(listener)
+            listener.close()
 
     def _note_unread(self, sighting: Sighting, channel: Channel) -> None:
         new = sighting, Unread(channel, max(0.0, sighting.start_s))
