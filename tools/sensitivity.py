@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Annotated
@@ -25,6 +26,8 @@ from sfstream.protocols.sfusion import M_VALUES, Mode
 from sfstream.sinks.paths import check_target
 
 LONGEST_BYTES = 24
+MORE = 3  # times the trials, for a mode whose interval has no upper limit
+PURPOSE = {"command": "tools/sensitivity.py"}
 # Every m at the default SF and coding rate; then every other SF and coding rate at least twice, mostly where
 # packets are short and so cheap.
 MEASURED = (
@@ -63,7 +66,8 @@ def table_text(measured: dict[Mode, Interval], trials: int, seed: int) -> str:
         "# Written by tools/sensitivity.py from simulation; no radio was involved.",
         "# SNR in dB, within the bandwidth, at which 90% of packets arrive, for m = 0 to 5: default pipeline, 250 kHz,",
         f"# `crystal` channel, payloads of {LONGEST_BYTES} bytes or as many as fit.",
-        f"# Measured, with {trials} packets each at seed {seed} (95% intervals):",
+        f"# Measured at seed {seed} (95% intervals), with {trials} packets each, "
+        f"or {MORE * trials} if those set no limit:",
         *(f"#   {name(mode):20} {e.value:5.1f} ({e.low:.1f} to {e.high:.1f})" for mode, e in measured.items()),
         "# All others come from a least-squares fit to those, with one additive term each for SF, m, coding rate and",
         f"# packet format. Its residual standard error is {error_db:.2f} dB, and its largest miss "
@@ -87,7 +91,7 @@ def table_text(measured: dict[Mode, Interval], trials: int, seed: int) -> str:
 def main(
     folder: Annotated[Path, typer.Argument(metavar="DIRECTORY", help="Keeps the trials, so that a run resumes.")],
     output: Annotated[Path, typer.Option(help="The table to replace.")] = TABLE_PATH,
-    trials: Annotated[int, typer.Option(min=FEWEST_TRIALS, help="Packets for each measured mode.")] = 28,
+    trials: Annotated[int, typer.Option(min=FEWEST_TRIALS, help="Packets for each measured mode.")] = 64,
     seed: int = 0,
     workers: Annotated[int | None, typer.Option(help="Local processes; 0 is this one.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Discard the directory's trials.")] = False,
@@ -96,7 +100,9 @@ def main(
     check_target(output, overwrite=True)
     with showing_progress() as progress:
         run = Run(folder, trials, seed, workers, afresh=force, progress=progress)
-        results = measure(map(threshold, MEASURED), run, {"command": "tools/sensitivity.py"})
+        results = measure(map(threshold, MEASURED), run, PURPOSE)
+        unbounded = [each for each, result in results.items() if not math.isfinite(result.estimate.high)]
+        results |= measure(unbounded, replace(run, trials=MORE * trials, afresh=False), PURPOSE)
     print_effort(results, folder)
     measured = {mode: results[threshold(mode)].estimate for mode in MEASURED}
     write_whole(output, table_text(measured, trials, seed).encode())

@@ -10,10 +10,10 @@ from sfstream.phy.modem import BANDWIDTHS_HZ, CODING_RATES, SPREADING_FACTORS, M
 from sfstream.planner import sensitivity
 from sfstream.protocols.transmission import LDRO_ABOVE_S
 
-# Simulated on the `crystal` channel, where 95% or more arrived: (SF, coding rate, bandwidth) to dB within it.
-MEASURED_DB = {(12, 8, 250e3): -26.0, (12, 5, 250e3): -24.5, (7, 5, 250e3): -10.0, (12, 8, 62.5e3): -25.5}
+# Simulated on the `crystal` channel, for 90% of packets: (SF, coding rate, bandwidth) to dB within it.
+MEASURED_DB = {(12, 8, 250e3): -27.4, (12, 5, 250e3): -25.4, (7, 5, 250e3): -11.0, (12, 8, 62.5e3): -26.6}
 # Straight lines through those points.
-SF7_DB, DB_PER_SF, DB_PER_PARITY_CHIRP, DB_PER_DRIFT_BIN = -10.0, -2.9, -0.5, 2.05
+SF7_DB, DB_PER_SF, DB_PER_PARITY_CHIRP, DB_PER_DRIFT_BIN = -11.0, -2.88, -2 / 3, 3.3
 MOST_DRIFT_BINS = 0.35  # per chirp: nothing was measured beyond it
 NARROWEST_HZ = 31.25e3
 USUAL_CRYSTAL_ERROR = 10e-6  # it must stay within a quarter of the bandwidth

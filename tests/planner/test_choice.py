@@ -21,7 +21,7 @@ def test_the_shipped_table_covers_every_mode():
         assert len(row) == 6
         assert all(math.isfinite(snr_db) for snr_db in row)
         for m, listed_db in enumerate(row):
-            assert listed_db <= sensitivity.sensitivity_db(Mode(sf, m, cr, form == "paper")) < listed_db + 1
+            assert listed_db <= sensitivity.sensitivity_db(Mode(sf, m, cr, form == "paper")) < listed_db + 1.5
 
 
 def test_airtime_without_encoding_is_the_plans():

@@ -23,7 +23,7 @@ def test_no_weaker_mode_ranks_above_a_stronger_one():
     [
         ({}, "measured"),
         ({"cr": 7}, "fitted"),
-        ({"m": 1, "cr": 6}, "fitted"),  # measured, but ahead of 4/7
+        ({"sf": 7, "m": 2, "cr": 6}, "fitted"),  # measured, but ahead of 4/7
         ({"bandwidth_hz": 125e3}, "estimated"),
         ({"fading": True}, "estimated"),
         ({"bandwidth_hz": 31.25e3}, None),
@@ -42,7 +42,7 @@ def test_drift_counts_at_narrow_bandwidths():
 
 def test_loras_line_passes_through_its_measurements():
     rivals = comparison.rivals(24, [62.5e3, 250e3], 80, fading=False)
-    assert sorted(each.sensitivity_db for each in rivals if each.basis == "measured") == [-31.5, -26, -24.5, -10]
+    assert sorted(each.sensitivity_db for each in rivals if each.basis == "measured") == [-32.6, -27.4, -25.4, -11]
 
 
 def test_the_rival_is_a_real_packet_that_lasts_no_longer():
@@ -51,7 +51,7 @@ def test_the_rival_is_a_real_packet_that_lasts_no_longer():
     real = plan(bytes(24), "lora", sf=rival.modem.sf, cr=rival.modem.cr, bandwidth_hz=rival.modem.bandwidth_hz)
     assert real.airtime_s == rival.airtime_s <= planned.airtime_s
     assert rival.modem.bandwidth_hz < 250e3
-    assert rival.sensitivity_db == pytest.approx(-31.5, abs=0.2)
+    assert rival.sensitivity_db == pytest.approx(-32.6, abs=0.2)
     assert planned.recommendation is None
 
 
