@@ -93,9 +93,9 @@ def _forwards(tracks: Sequence[Track], frame: Frame, decoder: Decoder) -> tuple[
         guides = guided(tracks, pilots)
         for decision in decode_along(guides, pilots, decoder):
             is_suspect = may_hide_a_jump(decision, tracks[0])
-            # Loud chirps that need their code have outrun the prediction, and wait for a nearer one.
-            is_outrun = bool(fresh) and decision.misfit > 0 and tracks[0].snr > LOUD_SNR
-            is_clear = decision.codewords.error_probability < SETTLED and not (is_suspect or is_outrun)
+            # Loud chirps leave doubt only where they have outrun the prediction, so they wait for a nearer one.
+            most_doubt = SETTLED**2 if fresh and tracks[0].snr > LOUD_SNR else SETTLED
+            is_clear = decision.codewords.error_probability < most_doubt and not is_suspect
             if is_suspect and searches and not fresh:
                 following = next(iter(frame.blocks[len(decisions) + 1 :]), None)
                 decision, searches = across_a_jump(guides, decision, pilots[0][1], following, decoder), searches - 1
