@@ -11,7 +11,7 @@ SHADOW_SNR = 0.1  # of a packet's chirps: other slopes see less of them than thi
 
 class Sighting(NamedTuple):
     snr: float  # of a typical window
-    start_s: float  # since the survey began
+    start_s: float
     stop_s: float
     offset_hz: float  # from the band's centre
     bandwidth_hz: float
