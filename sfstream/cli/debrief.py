@@ -31,10 +31,14 @@ def option_words(**options: float | str | bool | None) -> list[str]:
     return words
 
 
+def file_word(name: str) -> str:
+    """So that it cannot pass for an option."""
+    return f"./{name}" if name.startswith("-") else name
+
+
 def inspect_command(file: object, listening: Listening, **options: float | str | bool | None) -> str:
     """`options` are those that say how to read the file."""
-    name = str(file)
-    words = ["sfstream", "inspect", f"./{name}" if name.startswith("-") else name]
+    words = ["sfstream", "inspect", file_word(str(file))]
     return shlex.join(words + option_words(**options) + listening.words())
 
 

@@ -97,7 +97,7 @@ def scan(
     """
     from pathlib import Path
 
-    from sfstream.cli.debrief import option_words
+    from sfstream.cli.debrief import file_word, option_words
     from sfstream.cli.running import Progress, run_with_status
     from sfstream.sources.files import open_recording
 
@@ -131,8 +131,6 @@ def scan(
     run_with_status(recording, lambda now: f"{now.signal_s:.0f} s{total}  {tally}", progress)
     say(f"{tally} in {progress.signal_s:.1f} s of signal{', stopped before the end' if progress.stopped_by else ''}")
     reading = option_words(rate=rate, center_freq=center_freq, format=format, ppm=ppm, swap_iq=swap_iq)
-    _say_findings(
-        found, ["sfstream", "replay", f"./{file}" if file.startswith("-") and file != "-" else file, *reading]
-    )
+    _say_findings(found, ["sfstream", "replay", file if file == "-" else file_word(file), *reading])
     if progress.stopped_by:
         raise typer.Exit(128 + progress.stopped_by)

@@ -86,7 +86,7 @@ class SlopeSearch:
         return self._sighting(snr, stop - 2 * GROUP, stop, (half_bin + peak - reach) / 2, upper, lower)
 
     def _sighting(self, snr: float, start: int, stop: int, peak: float, upper: float, lower: float) -> list[Sighting]:
-        """None if the channel is a neighbouring subband's."""
+        """Empty if the channel is a neighbouring subband's."""
         bandwidth_hz, width, middle_hz, (lowest_hz, highest_hz) = self._subband
         # A part's energy is its share of the window, but its peak holds only the square of that.
         upper, lower = math.sqrt(max(upper, 0)), math.sqrt(max(lower, 0))
