@@ -12,63 +12,61 @@ _HOMES = {
     "Baseband": "rx.items",
     "Block": "protocols.frame",
     "Burst": "rx.items",
-    "Chain": "chain",
-    "Channel": "records",
+    "Chain": "stream.chain",
+    "Channel": "rx.channel",
     "Codewords": "rx.items",
     "Combined": "rx.items",
     "Dechirped": "rx.items",
     "Detected": "rx.items",
     "Impairments": "sim.link",
-    "Implicit": "records",
-    "Jump": "records",
+    "Implicit": "protocols.implicit",
+    "Jump": "rx.packet",
     "Offsets": "rx.items",
-    "Operator": "graph",
-    "Packet": "records",
+    "Operator": "stream.operator",
+    "Packet": "rx.packet",
     "Paths": "rx.items",
     "Plan": "planner",
     "Preamble": "rx.items",
-    "Radio": "sources.soapy",
-    "RadioPath": "records",
-    "Samples": "records",
-    "SfstreamError": "errors",
+    "Radio": "io.radio.source",
+    "RadioPath": "rx.packet",
+    "Samples": "rx.items",
+    "SfstreamError": "support.errors",
     "Simulation": "sim.simulation",
-    "Source": "graph",
+    "Source": "stream.source",
     "View": "rx.items",
-    "from_array": "graph",
-    "fuse_gateways": "gateways.host",
+    "from_array": "io.arrays",
+    "fuse_gateways": "pipeline.gateways.host",
     "load_pipeline": "pipeline",
-    "open_recording": "sources.files",
+    "open_recording": "io.recordings.opening",
     "plan": "planner",
-    "read_packets": "sinks.files",
-    "receive": "receiver",
-    "scan": "scanning.scanner",
+    "read_packets": "io.packets.files",
+    "receive": "pipeline.receiving",
+    "scan": "rx.scan.scanner",
     "simulate": "sim.simulation",
-    "to_file": "sinks.files",
-    "to_jsonl": "sinks.jsonl",
-    "to_zarr": "sinks.zarr",
+    "to_file": "io.packets.files",
+    "to_jsonl": "io.packets.jsonl",
+    "to_zarr": "io.recordings.zarr_writer",
     "true_detect": "sim.oracles",
     "true_offsets": "sim.oracles",
     "true_sync": "sim.oracles",
 }
 
 if TYPE_CHECKING:  # checkers and editors see real names, and no `__getattr__` that would excuse a misspelt one
-    from sfstream.chain import Chain as Chain
-    from sfstream.errors import SfstreamError as SfstreamError
-    from sfstream.gateways.host import fuse_gateways as fuse_gateways
-    from sfstream.graph import Operator as Operator
-    from sfstream.graph import Source as Source
-    from sfstream.graph import from_array as from_array
+    from sfstream.io.arrays import from_array as from_array
+    from sfstream.io.packets.files import read_packets as read_packets
+    from sfstream.io.packets.files import to_file as to_file
+    from sfstream.io.packets.jsonl import to_jsonl as to_jsonl
+    from sfstream.io.radio.source import Radio as Radio
+    from sfstream.io.recordings.opening import open_recording as open_recording
+    from sfstream.io.recordings.zarr_writer import to_zarr as to_zarr
     from sfstream.pipeline import load_pipeline as load_pipeline
+    from sfstream.pipeline.gateways.host import fuse_gateways as fuse_gateways
+    from sfstream.pipeline.receiving import receive as receive
     from sfstream.planner import Plan as Plan
     from sfstream.planner import plan as plan
     from sfstream.protocols.frame import Block as Block
-    from sfstream.receiver import receive as receive
-    from sfstream.records import Channel as Channel
-    from sfstream.records import Implicit as Implicit
-    from sfstream.records import Jump as Jump
-    from sfstream.records import Packet as Packet
-    from sfstream.records import RadioPath as RadioPath
-    from sfstream.records import Samples as Samples
+    from sfstream.protocols.implicit import Implicit as Implicit
+    from sfstream.rx.channel import Channel as Channel
     from sfstream.rx.items import Accumulated as Accumulated
     from sfstream.rx.items import Baseband as Baseband
     from sfstream.rx.items import Burst as Burst
@@ -79,20 +77,22 @@ if TYPE_CHECKING:  # checkers and editors see real names, and no `__getattr__` t
     from sfstream.rx.items import Offsets as Offsets
     from sfstream.rx.items import Paths as Paths
     from sfstream.rx.items import Preamble as Preamble
+    from sfstream.rx.items import Samples as Samples
     from sfstream.rx.items import View as View
-    from sfstream.scanning.scanner import scan as scan
+    from sfstream.rx.packet import Jump as Jump
+    from sfstream.rx.packet import Packet as Packet
+    from sfstream.rx.packet import RadioPath as RadioPath
+    from sfstream.rx.scan.scanner import scan as scan
     from sfstream.sim.link import Impairments as Impairments
     from sfstream.sim.oracles import true_detect as true_detect
     from sfstream.sim.oracles import true_offsets as true_offsets
     from sfstream.sim.oracles import true_sync as true_sync
     from sfstream.sim.simulation import Simulation as Simulation
     from sfstream.sim.simulation import simulate as simulate
-    from sfstream.sinks.files import read_packets as read_packets
-    from sfstream.sinks.files import to_file as to_file
-    from sfstream.sinks.jsonl import to_jsonl as to_jsonl
-    from sfstream.sinks.zarr import to_zarr as to_zarr
-    from sfstream.sources.files import open_recording as open_recording
-    from sfstream.sources.soapy import Radio as Radio
+    from sfstream.stream.chain import Chain as Chain
+    from sfstream.stream.operator import Operator as Operator
+    from sfstream.stream.source import Source as Source
+    from sfstream.support.errors import SfstreamError as SfstreamError
 else:
     __all__ = sorted(_HOMES)
 

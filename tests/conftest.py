@@ -4,14 +4,13 @@ import os
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 from typing import NamedTuple
 
 import pytest
+from project import ROOT
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-ROOT = Path(__file__).resolve().parent.parent
 IN_CI = os.environ.get("CI", "").lower() not in ("", "0", "false")
 
 
@@ -80,8 +79,8 @@ def run_command(capsys):
 @pytest.fixture(scope="session")
 def soapy_driver(tmp_path_factory):
     """Builds tools/soapy_test_driver.cpp, and has SoapySDR load it and no other: none searches for real radios."""
-    from sfstream.errors import SfstreamError
-    from sfstream.sources.soapy_bindings import load_soapy
+    from sfstream.io.radio.bindings import load_soapy
+    from sfstream.support.errors import SfstreamError
 
     _skip_without("g++")
     headers = subprocess.run(["g++", "-E", "-xc++", "-"], input=b"#include <SoapySDR/Version.h>", capture_output=True)

@@ -4,8 +4,8 @@ import numpy as np
 from streamz import Stream
 
 import sfstream
-from sfstream.graph import flush
 from sfstream.sim.link import CHANNELS, bury, radiate
+from sfstream.stream.graph import flush
 
 
 def on_air(sent, snr_db, seed=0, impairments="bench", oversample=2, lead_s=0.05, trail_s=0.05, **where):

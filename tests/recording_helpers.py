@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from sfstream.graph import Source
-from sfstream.records import Packet, Samples
-from sfstream.sinks.zarr import to_zarr
+from sfstream.io.recordings.zarr_writer import to_zarr
+from sfstream.rx.items import Samples
+from sfstream.rx.packet import Packet
+from sfstream.stream.source import Source
 
 RATE_HZ, CENTER_HZ = 1e6, 868.1e6
 

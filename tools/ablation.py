@@ -32,11 +32,11 @@ from sfstream import (
     true_offsets,
     true_sync,
 )
-from sfstream.errors import require
 from sfstream.evaluation.files import markdown_table
 from sfstream.evaluation.fingerprint import fingerprint
 from sfstream.evaluation.link import Link, Override
 from sfstream.pipeline import Pipeline, Stage
+from sfstream.support.errors import require
 
 LINKS = (Link(m=1, length=30), Link(m=5, length=3))
 STEP_DB = 0.5  # each packet's grid has its own random offset, so means are not rounded

@@ -13,17 +13,17 @@ import numpy as np
 import typer
 
 from sfstream.cli.sweep import print_effort, showing_progress
-from sfstream.errors import SfstreamError, require
 from sfstream.evaluation.files import write_whole
 from sfstream.evaluation.link import Link
 from sfstream.evaluation.measurements import FEWEST_TRIALS, Threshold
 from sfstream.evaluation.runner import Run, measure
 from sfstream.evaluation.statistics import Interval
+from sfstream.io.overwriting import check_target
 from sfstream.phy.modem import CODING_RATES, SPREADING_FACTORS
 from sfstream.planner.sensitivity import TABLE_PATH, TABLE_VERSION
 from sfstream.planner.sensitivity import entry_name as name
 from sfstream.protocols.sfusion import M_VALUES, Mode
-from sfstream.sinks.paths import check_target
+from sfstream.support.errors import SfstreamError, require
 
 LONGEST_BYTES = 24
 MORE = 3  # times the trials, for a mode whose interval has no upper limit

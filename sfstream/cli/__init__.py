@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from sfstream.cli.terminal import discard, say
-from sfstream.errors import SfstreamError, require
+from sfstream.support.errors import SfstreamError, require
 
 EXIT_FAILED = 1
 EXIT_INTERRUPTED = 130

@@ -11,21 +11,21 @@ from typing import Any
 import typer
 from streamz import Stream
 
-from sfstream import graph
-from sfstream.archive.entries import Entry, FiledPacket, held_warnings
-from sfstream.archive.parallel import receive_on_dask
-from sfstream.cli.debrief import Debrief
 from sfstream.cli.listening import Listening
 from sfstream.cli.reporting import Reporting
+from sfstream.cli.run_summary import Debrief
 from sfstream.cli.running import Progress, handling_signals, run_with_status
 from sfstream.cli.terminal import StatusLine, announce_loading, counted, erase_status, say
 from sfstream.cli.tuning import tune_recording
-from sfstream.cluster import check_cluster
-from sfstream.errors import SfstreamError, require
+from sfstream.io.recordings.recording import Recording
 from sfstream.pipeline import load_pipeline
-from sfstream.receiver import receive
-from sfstream.records import Packet
-from sfstream.sources.recording import Recording
+from sfstream.pipeline.archive.entries import Entry, FiledPacket, held_warnings
+from sfstream.pipeline.archive.parallel import receive_on_dask
+from sfstream.pipeline.cluster import check_cluster
+from sfstream.pipeline.receiving import receive
+from sfstream.rx.packet import Packet
+from sfstream.stream import graph
+from sfstream.support.errors import SfstreamError, require
 
 SAMPLED_S = 30.0
 

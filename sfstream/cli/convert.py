@@ -36,11 +36,11 @@ def convert(
 
     Example: sfstream convert capture.cu8 capture.zarr --rate 1.024M --freq 433.92M
     """
-    from sfstream.errors import require
-    from sfstream.sinks.files import read_packets
-    from sfstream.sinks.paths import check_apart
-    from sfstream.sinks.recordings import convert_recording, output_format, output_paths
-    from sfstream.sources.files import open_recording
+    from sfstream.io.overwriting import check_apart
+    from sfstream.io.packets.files import read_packets
+    from sfstream.io.recordings.opening import open_recording
+    from sfstream.io.recordings.writing import convert_recording, output_format, output_paths
+    from sfstream.support.errors import require
 
     written_format = output_format(target)
     require(

@@ -2,7 +2,7 @@ from typing import Annotated
 
 from sfstream.cli.options import parse_number, parsed, whole
 from sfstream.cli.terminal import announce_loading, erase_status
-from sfstream.errors import require
+from sfstream.support.errors import require
 
 PAYLOAD = b"Hi!"
 M = 5
@@ -18,12 +18,13 @@ def demo(
     """Plan a packet, bury it in simulated noise and receive it; then try plain SF12 in the same noise."""
     import numpy as np
 
-    from sfstream.graph import from_array
+    from sfstream.io.arrays import from_array
+    from sfstream.io.packets.table import show_payload
+    from sfstream.pipeline.receiving import receive
     from sfstream.protocols.transmission import Transmission, transmission
-    from sfstream.receiver import receive
-    from sfstream.records import Channel, Packet
+    from sfstream.rx.channel import Channel
+    from sfstream.rx.packet import Packet
     from sfstream.sim.link import CHANNELS, bury, radiate
-    from sfstream.sinks.table import show_payload
 
     require(SNR_RANGE_DB[0] <= snr <= SNR_RANGE_DB[1], f"--snr must be {SNR_RANGE_DB[0]} to {SNR_RANGE_DB[1]} dB")
     channel, rng = Channel(), np.random.default_rng(seed)

@@ -1,10 +1,10 @@
 from sfstream.cli.radio import Device
-from sfstream.errors import SfstreamError
+from sfstream.support.errors import SfstreamError
 
 
 def devices(device: Device = "") -> None:
     """List the attached radios, each with the --device that selects it, or say what is missing."""
-    from sfstream.sources.soapy_discovery import device_string, list_radios, why_no_radio
+    from sfstream.io.radio.discovery import device_string, list_radios, why_no_radio
 
     radios = list_radios(device)
     if not radios:

@@ -10,14 +10,14 @@ from sfstream.cli.listening import Listening
 from sfstream.cli.options import FileFormat, SwapIq, _parse_duration, _parse_rate, parse_freq, parsed
 from sfstream.cli.reporting import Reporting
 from sfstream.cli.terminal import StatusLine, announce_loading, counted, erase_status, say
-from sfstream.errors import require
-from sfstream.units import parse_number
+from sfstream.support.errors import require
+from sfstream.support.units import parse_number
 
 if TYPE_CHECKING:
     from sfstream.cli.tuning import Tuning
-    from sfstream.gateways.inputs import Reading
-    from sfstream.records import Channel
-    from sfstream.sources.recording import Recording
+    from sfstream.io.recordings.recording import Recording
+    from sfstream.pipeline.gateways.inputs import Reading
+    from sfstream.rx.channel import Channel
 
 
 def _tuning(listening: Listening, of_bursts: list["Channel"], recordings: list["Recording"]) -> "Tuning":
@@ -51,7 +51,7 @@ def _tuning(listening: Listening, of_bursts: list["Channel"], recordings: list["
 
 def _next_steps(listening: Listening, readings: Sequence["Reading"], swap_iq: bool) -> list[str]:
     """`inspect` takes one recording, so it is offered the first."""
-    from sfstream.cli.debrief import inspect_command, inspect_steps
+    from sfstream.cli.run_summary import inspect_command, inspect_steps
 
     if not readings:
         advice = "Bursts hold only what a gateway detected: run one with --record air.zarr."
@@ -91,10 +91,10 @@ def fuse(
     Each gives a recording, or the bursts that `live --bursts` and `replay --bursts` write to a file or a pipe. Their
     starts may differ by a second, or by more if all state a start time.
     """
-    from sfstream.cli.debrief import Debrief
+    from sfstream.cli.run_summary import Debrief
     from sfstream.cli.running import handling_signals
-    from sfstream.gateways.host import Host
-    from sfstream.gateways.inputs import open_inputs, share_options
+    from sfstream.pipeline.gateways.host import Host
+    from sfstream.pipeline.gateways.inputs import open_inputs, share_options
 
     reporting.check(inputs=tuple(files))
     readings = share_options(files, rate or (), center_freq or (), format, ppm or ())

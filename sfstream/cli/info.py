@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from sfstream.cli.options import CenterFreq, FileFormat, Ppm, Rate
-from sfstream.units import format_hz
+from sfstream.support.units import format_hz
 
 CLIPPING_MATTERS_ABOVE = 1e-3
 
@@ -22,8 +22,8 @@ def info(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Describe a recording: format, rate, frequency, time, gaps, level and the radio's settings."""
-    from sfstream.sources.files import open_recording
-    from sfstream.sources.summary import summarise
+    from sfstream.io.recordings.opening import open_recording
+    from sfstream.io.recordings.summary import summarise
 
     recording = open_recording(source, rate_hz=rate_hz, center_hz=center_hz, format=format, ppm=ppm)
     facts = summarise(recording, scan=not quick)

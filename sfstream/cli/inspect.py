@@ -12,11 +12,12 @@ from sfstream.cli.listening import Listening
 from sfstream.cli.options import CenterFreq, Duration, FileFormat, Force, Ppm, Rate, Start, SwapIq
 from sfstream.cli.reporting import Reporting
 from sfstream.cli.terminal import StatusLine, announce_loading, erase_status
-from sfstream.errors import require
+from sfstream.cli.tuning import tune_recording
+from sfstream.support.errors import require
 
 
 def _target(file: str, output: Path | None, force: bool) -> Path:
-    from sfstream.sinks.paths import check_apart, check_target
+    from sfstream.io.overwriting import check_apart, check_target
 
     target = output or Path(f"{Path(file).resolve().stem}.png")
     require(target.suffix.lower() == ".png", f"inspect writes a PNG, so {target} must end in .png")
@@ -49,7 +50,7 @@ def inspect(
     require(find_spec("matplotlib"), "inspect draws with matplotlib: pip install 'sfstream[plot]'")
     refusal = "inspect reads a recording more than once, so it cannot take a pipe; save it with `sfstream convert`"
     require(file != "-" and not Path(file).is_fifo(), refusal)
-    from sfstream.sources.files import open_recording
+    from sfstream.io.recordings.opening import open_recording
 
     recording = open_recording(
         file,
@@ -62,7 +63,7 @@ def inspect(
         swap_iq=swap_iq,
     )
     require(not recording.storage.piped, refusal)
-    target, asked = _target(file, output, force), listening.channels_in(recording)
+    target, asked = _target(file, output, force), tune_recording(listening, recording).announced()
     announce_loading()
     from sfstream.cli.running import Progress, run_with_status
     from sfstream.evaluation.files import write_whole
@@ -70,7 +71,7 @@ def inspect(
     from sfstream.inspection.observation import Observation
     from sfstream.inspection.picture import png
     from sfstream.inspection.search import narrowed
-    from sfstream.sinks.paths import write_error
+    from sfstream.io.overwriting import write_error
 
     channels = asked if listening.bw else narrowed(asked, recording)
     if channels != asked:

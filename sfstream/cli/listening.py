@@ -8,12 +8,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sfstream.cli.options import MaxDrift, MaxPpm, parse_bandwidth, parse_freqs, parse_one_sync_word, parsed, whole
-from sfstream.errors import require
-from sfstream.units import LEAST_LIKELY_HZ, MOST_DRIFT_HZ_S, USUAL_DRIFT_HZ_S, USUAL_PPM, hz_word, parse_cr, parse_sfs
+from sfstream.support.errors import require
+from sfstream.support.units import (
+    LEAST_LIKELY_HZ,
+    MOST_DRIFT_HZ_S,
+    USUAL_DRIFT_HZ_S,
+    USUAL_PPM,
+    hz_word,
+    parse_cr,
+    parse_sfs,
+)
 
 if TYPE_CHECKING:
-    from sfstream.records import Channel, Implicit
-    from sfstream.sources.recording import Recording
+    from sfstream.protocols.implicit import Implicit
+    from sfstream.rx.channel import Channel
 
 DEFAULT_FREQ_HZ = 433.92e6
 DEFAULT_M, DEFAULT_OSTINATO_M = 3, 2
@@ -103,15 +111,9 @@ class Listening:
     max_ppm: MaxPpm = None
     max_drift: MaxDrift = None
 
-    def channels_in(self, recording: "Recording") -> list["Channel"]:
-        """The channels to hear in a recording, which is given a centre if it states none. Says what they are."""
-        from sfstream.cli.tuning import tune_recording
-
-        return tune_recording(self, recording).announced()
-
     def channels(self, usual_freqs_hz: Sequence[float]) -> list["Channel"]:
         """One for each frequency and spreading factor. Without --freq they lie at the usual frequencies."""
-        from sfstream.records import Channel
+        from sfstream.rx.channel import Channel
 
         preset = self.preset or Preset()
         sfs = sorted(set(self.sf or preset.sfs))
@@ -171,7 +173,7 @@ class Listening:
         return words + [flag for flag, is_on in switches.items() if is_on]
 
     def _implicit(self, protocols: tuple[str, ...]) -> "Implicit | None":
-        from sfstream.records import Implicit
+        from sfstream.protocols.implicit import Implicit
 
         if not self.implicit and "ostinato" not in protocols:
             given = {"--length": self.length, "--m": self.m, "--cr": self.cr, "--no-crc": self.no_crc or None}

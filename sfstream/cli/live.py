@@ -25,7 +25,7 @@ def live(
 
     Without --device, the first radio found is used. Rate and centre are chosen to suit the channels.
     """
-    from sfstream.cli.debrief import Debrief, inspect_command, inspect_steps
+    from sfstream.cli.run_summary import Debrief, inspect_command, inspect_steps
     from sfstream.cli.tuning import tune_radio
 
     reporting.check(record, bursts=bursts)

@@ -9,9 +9,9 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from sfstream.errors import SfstreamError, require
 from sfstream.phy.modem import BANDWIDTHS_HZ
-from sfstream.units import (
+from sfstream.support.errors import SfstreamError, require
+from sfstream.support.units import (
     MOST_DRIFT_HZ_S,
     MOST_PPM,
     USUAL_DRIFT_HZ_S,

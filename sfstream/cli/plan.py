@@ -13,7 +13,6 @@ import typer
 from sfstream import planner
 from sfstream.cli.options import Bandwidth, Paper, ProtocolName, SyncWord, limit, parse_freq, parsed, whole
 from sfstream.cli.terminal import say
-from sfstream.errors import SfstreamError, require
 from sfstream.phy.modem import FIFO_BYTES
 from sfstream.planner.folder import write_folder
 from sfstream.planner.packet import DEFAULT_MARGIN_DB
@@ -21,15 +20,8 @@ from sfstream.planner.radio import SLEEP_UA
 from sfstream.planner.regions import REGIONS
 from sfstream.planner.report import plan_table
 from sfstream.planner.sensitivity import CRYSTAL_DRIFT_HZ_S
-from sfstream.units import (
-    MOST_DRIFT_HZ_S,
-    parse_cr,
-    parse_number,
-    parse_seconds,
-    parse_sf,
-    parse_whole,
-    plain,
-)
+from sfstream.support.errors import SfstreamError, require
+from sfstream.support.units import MOST_DRIFT_HZ_S, parse_cr, parse_number, parse_seconds, parse_sf, parse_whole, plain
 
 FORMATS = {
     "table": plan_table,

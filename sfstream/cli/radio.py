@@ -10,13 +10,13 @@ import typer
 
 from sfstream.cli.options import CenterFreq, Duration, Rate, parse_number, parsed
 from sfstream.cli.terminal import counted, say
-from sfstream.errors import require
-from sfstream.units import format_hz
+from sfstream.support.errors import require
+from sfstream.support.units import format_hz
 
 if TYPE_CHECKING:
     from sfstream.cli.running import Progress
-    from sfstream.records import Channel
-    from sfstream.sources.soapy import Radio
+    from sfstream.io.radio.source import Radio
+    from sfstream.rx.channel import Channel
 
 Device = Annotated[
     str,
@@ -76,7 +76,7 @@ class RadioOptions:
     duration: Duration = None
 
     def open(self, heard: Sequence["Channel"]) -> "Radio":
-        from sfstream.sources.soapy import Radio
+        from sfstream.io.radio.source import Radio
 
         return Radio(
             self.device,
@@ -99,8 +99,8 @@ def start_radio(radio: "Radio", recording: Path | None, overwrite: bool, *, only
     if recording is None:
         radio.start()
         return
-    from sfstream.sinks.zarr import to_zarr
-    from sfstream.sources.soapy_side_branch import SideBranch
+    from sfstream.io.radio.side_branch import SideBranch
+    from sfstream.io.recordings.zarr_writer import to_zarr
 
     upstream = radio if only_recording else SideBranch(radio, "the recording has stopped, and reception goes on").head
     sink = to_zarr(upstream, recording, integer=radio.integer, settings=radio.settings, overwrite=overwrite)

@@ -22,8 +22,8 @@ def record(
 
     Rate and centre are chosen as for `live`, so that the channels at --freq can be replayed.
     """
-    from sfstream.records import Channel
-    from sfstream.sinks.paths import check_target
+    from sfstream.io.overwriting import check_target
+    from sfstream.rx.channel import Channel
 
     check_target(output, force, zarr=True)
     channels = [Channel(freq_hz, bw) for freq_hz in freq or [options.center_freq or DEFAULT_FREQ_HZ]]

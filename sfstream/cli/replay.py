@@ -9,7 +9,8 @@ from sfstream.cli.listening import Listening
 from sfstream.cli.options import CenterFreq, Duration, FileFormat, Ppm, Rate, Scheduler, Start, SwapIq, whole
 from sfstream.cli.reporting import Bursts, Cores, Reporting
 from sfstream.cli.terminal import announce_loading, say
-from sfstream.errors import require
+from sfstream.cli.tuning import tune_recording
+from sfstream.support.errors import require
 
 
 @option_groups
@@ -36,9 +37,9 @@ def replay(
     Rate and centre come from a file's metadata or its name. Where they do not, give --rate; the centre is then --freq.
     A recording from `live` or `simulate` remembers what was listened for.
     """
-    from sfstream.cli.debrief import Debrief, inspect_command, inspect_steps
+    from sfstream.cli.run_summary import Debrief, inspect_command, inspect_steps
     from sfstream.cli.running import Progress, run_with_status
-    from sfstream.sources.files import open_recording
+    from sfstream.io.recordings.opening import open_recording
 
     reporting.check(inputs=tuple(map(Path, files)), bursts=bursts)
     open_file = partial(
@@ -71,7 +72,7 @@ def replay(
         replay_archive(entries, listening.pipeline, reporting, workers, scheduler, inspect_steps(inspecting(files[0])))
         return
     recording = open_file(files[0])
-    channels = listening.channels_in(recording)
+    channels = tune_recording(listening, recording).announced()
     announce_loading()
     packets, writer = reporting.receiver(recording, channels, listening.pipeline, bursts, cores)
     tally = reporting.attach(packets, recording.start_time, writer)

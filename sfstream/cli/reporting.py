@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sfstream.cli.offset_advice import Straying
 from sfstream.cli.options import Force, whole
-from sfstream.cli.straying import Straying
 from sfstream.cli.terminal import counted, erase_status, say
-from sfstream.errors import require
+from sfstream.support.errors import require
 
 if TYPE_CHECKING:
     from streamz import Stream
 
-    from sfstream.records import Channel, Packet
-    from sfstream.sinks.addresses import Broker
-    from sfstream.sinks.bursts import to_bursts
+    from sfstream.io.bursts.writer import to_bursts
+    from sfstream.io.network.addresses import Broker
+    from sfstream.rx.channel import Channel
+    from sfstream.rx.packet import Packet
 
 Bursts = Annotated[
     Path | None,
@@ -79,24 +80,24 @@ class Reporting:
 
     @property
     def _files(self) -> list[Path]:
-        from sfstream.sinks.addresses import is_url
+        from sfstream.io.network.addresses import is_url
 
         return [Path(each) for each in self.output or () if not is_url(str(each))]
 
     @property
     def _brokers(self) -> list["Broker"]:
-        from sfstream.sinks.addresses import is_url, parse_broker
+        from sfstream.io.network.addresses import is_url, parse_broker
 
         return [parse_broker(each) for each in self.output or () if is_url(str(each))]
 
     def _check_servers(self) -> None:
-        from sfstream.sinks.addresses import parse_server
-        from sfstream.sinks.semtech import parse_eui
+        from sfstream.io.network.addresses import parse_server
+        from sfstream.io.network.semtech import parse_eui
 
         brokers = self._brokers
         require(self.mqtt_ca is None or any(each.tls for each in brokers), "--mqtt-ca needs an --output with mqtts://")
         if brokers:
-            from sfstream.sinks.mqtt import require_paho, tls_context
+            from sfstream.io.network.mqtt import require_paho, tls_context
 
             require_paho()
             if self.mqtt_ca:
@@ -118,7 +119,7 @@ class Reporting:
 
     def check(self, recording: Path | None = None, inputs: tuple[Path, ...] = (), bursts: Path | None = None) -> None:
         """Refuse a bad path among the outputs, and the recording if one is made, before any work is done."""
-        from sfstream.sinks.paths import check_apart, check_target
+        from sfstream.io.overwriting import check_apart, check_target
 
         self._check_servers()
         if str(bursts) == "-":
@@ -136,21 +137,21 @@ class Reporting:
     ) -> tuple["Stream", "to_bursts | None"]:
         """The packets, and the writer of bursts if a path is given. Both are for `attach`."""
         from sfstream.pipeline import load_pipeline
-        from sfstream.receiver import receive, receive_with_excerpts
+        from sfstream.pipeline.receiving import receive, receive_with_excerpts
 
         self.check_channels(channels)
         if bursts is None:
             return receive(source, channels, pipeline, cores), None
         require(cores in (None, 1), "--bursts needs every channel in one process: leave --cores out")
-        from sfstream.sinks.bursts import to_bursts
+        from sfstream.io.bursts.writer import to_bursts
 
         packets, excerpts = receive_with_excerpts(source, channels, load_pipeline(pipeline))
         return packets, to_bursts(excerpts, bursts, self.force)
 
     def attach(self, packets: "Stream", start_time: datetime | None, writer: "to_bursts | None" = None) -> Tally:
-        from sfstream.sinks.files import to_file
-        from sfstream.sinks.jsonl import to_jsonl
-        from sfstream.sinks.table import to_table
+        from sfstream.io.packets.files import to_file
+        from sfstream.io.packets.jsonl import to_jsonl
+        from sfstream.io.packets.table import to_table
 
         if writer:
             writer.start_time = start_time
@@ -167,14 +168,14 @@ class Reporting:
 
     def _attach_servers(self, packets: "Stream", start_time: datetime | None) -> None:
         for broker in self._brokers:
-            from sfstream.sinks.mqtt import to_broker
+            from sfstream.io.network.mqtt import to_broker
 
             say(f"Publishing to {broker}")
             to_broker(packets, broker, ca=self.mqtt_ca, start_time=start_time)
         if self.forward is not None:
-            from sfstream.sinks.addresses import parse_server
-            from sfstream.sinks.forwarder import to_network_server
-            from sfstream.sinks.semtech import own_eui, parse_eui
+            from sfstream.io.network.addresses import parse_server
+            from sfstream.io.network.forwarder import to_network_server
+            from sfstream.io.network.semtech import own_eui, parse_eui
 
             server, eui = parse_server(self.forward), parse_eui(self.gateway_eui) if self.gateway_eui else own_eui()
             say(f"Forwarding LoRa uplinks to {server} as gateway {eui.hex().upper()}")

@@ -8,9 +8,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from sfstream import graph
 from sfstream.cli.terminal import StatusLine, erase_status
-from sfstream.records import Samples
+from sfstream.rx.items import Samples
+from sfstream.stream import graph
+from sfstream.stream.source import Source
 
 LOAD_MEMORY_S = 5.0
 
@@ -50,7 +51,7 @@ def handling_signals(handler: Callable[[int, Any], None]) -> Iterator[None]:
 
 
 def run_with_status(
-    source: graph.Source,
+    source: Source,
     status: Callable[[Progress], str],
     progress: Progress,
     stop: Callable[[], None] | None = None,

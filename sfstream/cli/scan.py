@@ -10,13 +10,13 @@ from sfstream.cli.options import FileFormat, Start, SwapIq
 from sfstream.cli.radio import RadioOptions, merged, run_radio
 from sfstream.cli.reporting import Reporting
 from sfstream.cli.terminal import announce_loading, counted, say
-from sfstream.errors import require
 from sfstream.phy.modem import BANDWIDTHS_HZ
-from sfstream.units import format_hz
+from sfstream.support.errors import require
+from sfstream.support.units import format_hz
 
 if TYPE_CHECKING:
-    from sfstream.records import Channel
-    from sfstream.scanning import scanner
+    from sfstream.rx.channel import Channel
+    from sfstream.rx.scan import scanner
 
 USUAL_RATE_HZ = 2e6
 MOST_UNREAD = 5  # that are listed
@@ -49,7 +49,7 @@ def _say_findings(found: "scanner.scan", command: list[str]) -> None:
 
 def _radio_words(options: RadioOptions) -> list[str]:
     """Those that `live` needs too. It chooses its own rate and centre."""
-    from sfstream.cli.debrief import option_words
+    from sfstream.cli.run_summary import option_words
 
     words = option_words(device=options.device, antenna=options.antenna, ppm=options.ppm)
     words += option_words(clock_source=options.clock_source, gain=None if options.gain is None else f"{options.gain:g}")
@@ -60,7 +60,7 @@ def _radio_words(options: RadioOptions) -> list[str]:
 
 
 def _scan_radio(options: RadioOptions, reporting: Reporting) -> None:
-    from sfstream.records import Channel
+    from sfstream.rx.channel import Channel
 
     require(
         options.center_freq, "give a recording, or --center-freq for the middle of the band that a radio should scan"
@@ -71,7 +71,7 @@ def _scan_radio(options: RadioOptions, reporting: Reporting) -> None:
         [Channel((options.center_freq or 0) + (options.rate or 0) / 4, BANDWIDTHS_HZ[0], max_ppm=0)]
     ) as radio:
         announce_loading()
-        from sfstream.scanning.scanner import scan
+        from sfstream.rx.scan.scanner import scan
 
         found = scan(radio)
         radio.start()
@@ -97,9 +97,9 @@ def scan(
     """
     from pathlib import Path
 
-    from sfstream.cli.debrief import file_word, option_words
+    from sfstream.cli.run_summary import file_word, option_words
     from sfstream.cli.running import Progress, run_with_status
-    from sfstream.sources.files import open_recording
+    from sfstream.io.recordings.opening import open_recording
 
     require(
         reporting.forward is None,
@@ -123,7 +123,7 @@ def scan(
     )
     require(recording.center_hz is not None, f"{file} does not say its centre: give --center-freq, such as 868.3M")
     announce_loading()
-    from sfstream.scanning import scanner
+    from sfstream.rx.scan import scanner
 
     found, progress = scanner.scan(recording), Progress()
     tally = reporting.attach(found, recording.start_time)

@@ -29,8 +29,8 @@ from sfstream.cli.options import (
     parsed,
     whole,
 )
-from sfstream.errors import SfstreamError, require
-from sfstream.units import parse_seconds
+from sfstream.support.errors import SfstreamError, require
+from sfstream.support.units import parse_seconds
 
 if TYPE_CHECKING:
     from sfstream.sim.link import Impairments
@@ -89,12 +89,12 @@ def simulate(
 
     Example: sfstream simulate weak.zarr --text hi --m 5 --snr -35
     """
+    from sfstream.io.pairs import RAW_TYPES, from_complex64
+    from sfstream.io.recordings.storage import Block
+    from sfstream.io.recordings.writing import output_format, write_recording
     from sfstream.protocols.transmission import transmission
     from sfstream.sim.link import needed_limits
     from sfstream.sim.scene import Scene
-    from sfstream.sinks.recordings import output_format, write_recording
-    from sfstream.sources.pairs import RAW_TYPES, from_complex64
-    from sfstream.sources.storage import Block
 
     protocol, format = protocol.lower(), output_format(target)
     require(protocol != "lora" or not m, "standard LoRa repeats nothing: leave out --m, or choose --protocol sfusion")

@@ -27,7 +27,7 @@ from sfstream.cli.options import (
     without_unit,
 )
 from sfstream.cli.terminal import StatusLine, announce_loading, counted, erase_status
-from sfstream.errors import SfstreamError, require
+from sfstream.support.errors import SfstreamError, require
 
 if TYPE_CHECKING:
     from sfstream.evaluation.runner import Results

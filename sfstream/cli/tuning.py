@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 from sfstream.cli.listening import DEFAULT_FREQ_HZ, Listening, sync_word_text
-from sfstream.cli.recall import filled_in, remembered_by
+from sfstream.cli.saved_settings import filled_in, remembered_by
 from sfstream.cli.terminal import say
-from sfstream.errors import require
-from sfstream.records import Channel
-from sfstream.sources.recording import Recording
-from sfstream.units import USUAL_DRIFT_HZ_S, USUAL_PPM, format_hz
+from sfstream.io.recordings.recording import Recording
+from sfstream.rx.channel import Channel
+from sfstream.support.errors import require
+from sfstream.support.units import USUAL_DRIFT_HZ_S, USUAL_PPM, format_hz
 
 PROTOCOL_NAMES = {"sfusion": "SFusion", "lora": "LoRa", "ostinato": "Ostinato"}
 MAX_LISTED_FREQS = 8

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfstream.branches import farthest_offset_hz
 from sfstream.evaluation.link import Link
-from sfstream.graph import CHUNK_SAMPLES, Source
 from sfstream.phy import coding
 from sfstream.phy.chirps import Waveform
-from sfstream.records import Channel, Samples
+from sfstream.rx.branches import farthest_offset_hz
+from sfstream.rx.channel import Channel
+from sfstream.rx.items import Samples
 from sfstream.sim.link import CHANNELS, GRID_HZ, Impairments, noise, radiate
 from sfstream.sim.scene import LEVEL
+from sfstream.stream.source import CHUNK_SAMPLES, Source
 
 SAMPLES_PER_CHIP = 2  # or more, to hold side branches
 FREQ_HZ = Channel().freq_hz

@@ -10,12 +10,13 @@ import numpy as np
 from sfstream.evaluation.air import FREQ_HZ, QUIET_CHIRPS, QUIET_S, oversampling
 from sfstream.evaluation.link import Link
 from sfstream.evaluation.trial import collect
-from sfstream.graph import Source
-from sfstream.receiver import receive
-from sfstream.records import Packet, Samples
+from sfstream.pipeline.receiving import receive
+from sfstream.rx.items import Samples
+from sfstream.rx.packet import Packet
 from sfstream.sim.link import CHANNELS
 from sfstream.sim.scene import Scene
 from sfstream.sim.traffic import distinct_payloads
+from sfstream.stream.source import Source
 
 
 class Tally(NamedTuple):

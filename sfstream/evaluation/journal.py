@@ -10,9 +10,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from sfstream.errors import SfstreamError, require
 from sfstream.evaluation.link import Link
 from sfstream.evaluation.trial import Outcome, Trial
+from sfstream.support.errors import SfstreamError, require
 
 FILE_NAME = "trials.jsonl"
 FORMAT = "sfstream sweep 1"

@@ -4,11 +4,12 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from sfstream.errors import require
 from sfstream.pipeline import Pipeline, load_pipeline
+from sfstream.protocols.implicit import Implicit
 from sfstream.protocols.transmission import Transmission, transmission
-from sfstream.records import Channel, Implicit
+from sfstream.rx.channel import Channel
 from sfstream.sim.link import CHANNELS
+from sfstream.support.errors import require
 
 MAX_GATEWAYS = 16
 

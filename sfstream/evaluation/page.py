@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from sfstream.errors import SfstreamError, require
 from sfstream.evaluation.files import write_whole
-from sfstream.sinks.paths import check_target
+from sfstream.io.overwriting import check_target
+from sfstream.support.errors import SfstreamError, require
 
 
 def _spliced(path: Path, sections: Mapping[str, str]) -> str:

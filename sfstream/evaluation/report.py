@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from sfstream.errors import require
 from sfstream.evaluation import plots
 from sfstream.evaluation.experiments import EXPERIMENTS, PIPELINES, Experiment, Row
 from sfstream.evaluation.files import markdown_table, write_csv, write_whole
@@ -13,6 +12,7 @@ from sfstream.evaluation.measurements import Measurement, describe
 from sfstream.evaluation.page import check_page, marked, update_page
 from sfstream.evaluation.runner import Results, Run, all_outcomes, measure
 from sfstream.evaluation.statistics import Interval
+from sfstream.support.errors import require
 
 PUBLISHED = "The paper, on hardware"
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sfstream.errors import require
 from sfstream.evaluation.fingerprint import fingerprint
 from sfstream.evaluation.journal import Journal, open_journal
 from sfstream.evaluation.measurements import Measurement, Result, links_of
 from sfstream.evaluation.trial import Outcome, Trial
 from sfstream.evaluation.workers import InProcess, OnDask, choose_workers
+from sfstream.support.errors import require
 
 Results = dict[Measurement, Result]
 

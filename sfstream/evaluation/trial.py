@@ -8,12 +8,12 @@ from typing import Any, Protocol
 import numpy as np
 from streamz import Stream
 
-from sfstream.errors import SfstreamError
 from sfstream.evaluation.air import Air
 from sfstream.evaluation.link import Link
-from sfstream.graph import Operator
-from sfstream.receiver import receive
-from sfstream.records import Packet
+from sfstream.pipeline.receiving import receive
+from sfstream.rx.packet import Packet
+from sfstream.stream.operator import Operator
+from sfstream.support.errors import SfstreamError
 
 DETECTED_WITHIN_CHIPS = 3.0
 

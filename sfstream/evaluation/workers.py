@@ -7,11 +7,11 @@ from functools import cache
 from importlib.util import find_spec
 from typing import Any
 
-from sfstream.cluster import INSTALL_DASK, dask_client
-from sfstream.cores.counting import usable_cores
-from sfstream.errors import SfstreamError, require
 from sfstream.evaluation.fingerprint import fingerprint
 from sfstream.evaluation.trial import Outcome, Trial, run_trial
+from sfstream.pipeline.cluster import INSTALL_DASK, dask_client
+from sfstream.support.cores import usable_cores
+from sfstream.support.errors import SfstreamError, require
 
 MOST_SUBMITTED = 1024
 

@@ -4,15 +4,16 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from sfstream.archive.entries import held_warnings
 from sfstream.inspection.activity import Activity, loudest_activity
 from sfstream.inspection.observation import Observation, Sighted
 from sfstream.inspection.search import Search, fits, is_beside, search
-from sfstream.records import Channel, Packet
-from sfstream.scanning.scanner import Unread
-from sfstream.sources.recording import Recording
-from sfstream.sources.summary import summarise
-from sfstream.units import format_hz, hz_word
+from sfstream.io.recordings.recording import Recording
+from sfstream.io.recordings.summary import summarise
+from sfstream.pipeline.archive.entries import held_warnings
+from sfstream.rx.channel import Channel
+from sfstream.rx.packet import Packet
+from sfstream.rx.scan.scanner import Unread
+from sfstream.support.units import format_hz, hz_word
 
 CLEAR_SIGNIFICANCE = 25.0  # far beyond what noise reaches
 CLIPPING_MATTERS_ABOVE = 1e-3

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from streamz import Stream
 
-from sfstream.graph import downstream_of
 from sfstream.inspection.portrait import Portrait, portray
 from sfstream.inspection.timeline import Peaks, Waterfall
+from sfstream.io.recordings.recording import Recording
 from sfstream.operators.tap import tap
 from sfstream.pipeline import Pipeline
-from sfstream.receiver import receive
-from sfstream.records import Channel, Packet
+from sfstream.pipeline.receiving import receive
+from sfstream.rx.channel import Channel
 from sfstream.rx.items import Accumulated, Combined, Detected
-from sfstream.sources.recording import Recording
+from sfstream.rx.packet import Packet
+from sfstream.stream.graph import downstream_of
 
 MOST_PACKETS = 1000  # that are kept, to be marked
 CANDIDATE_COLUMNS = 300

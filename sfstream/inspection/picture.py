@@ -14,7 +14,7 @@ from PIL import Image
 
 from sfstream.inspection.observation import Observation
 from sfstream.inspection.portrait import Portrait
-from sfstream.records import Packet
+from sfstream.rx.packet import Packet
 
 WIDTH_IN, DPI = 11.0, 100
 INK, GREY, BLUE, ORANGE, RED = "#222222", "#9aa3ad", "#1f68ac", "#e8830c", "#d62839"

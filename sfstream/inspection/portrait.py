@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sfstream.protocols.frame import Frame
-from sfstream.records import Channel, Packet
+from sfstream.rx.channel import Channel
+from sfstream.rx.decoding.path_resolution import resolve
+from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import Combined, Offsets
-from sfstream.rx.resolution import resolve
-from sfstream.rx.tracking.matched_filter import MatchedFilter
+from sfstream.rx.packet import Packet
 
 
 @dataclass(frozen=True)

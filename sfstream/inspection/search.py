@@ -6,17 +6,18 @@ from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 
-from sfstream.branches import is_held
 from sfstream.inspection.activity import Activity
+from sfstream.io.recordings.recording import Recording
 from sfstream.operators.tap import tap
 from sfstream.phy.modem import BANDWIDTHS_HZ
 from sfstream.pipeline import load_pipeline
-from sfstream.records import Channel, Packet
-from sfstream.scanning.listener import protocols_at
-from sfstream.scanning.scanner import Unread, scan
-from sfstream.scanning.survey import held_bandwidths
-from sfstream.sources.recording import Recording
-from sfstream.units import format_hz
+from sfstream.rx.branches import is_held
+from sfstream.rx.channel import Channel
+from sfstream.rx.packet import Packet
+from sfstream.rx.scan.listener import protocols_at
+from sfstream.rx.scan.scanner import Unread, scan
+from sfstream.rx.scan.survey import held_bandwidths
+from sfstream.support.units import format_hz
 
 EXCERPT_S, BEFORE_S = 20.0, 5.0
 BANDWIDTH_FACTOR = 4  # within it, a wrong rate is taken for another bandwidth

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import fft
 
-from sfstream.records import Samples
-from sfstream.sources.recording import Recording
+from sfstream.io.recordings.recording import Recording
+from sfstream.rx.items import Samples
 
 MOST_COLUMNS = 900
 BINS = 256

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numba
 
-from sfstream.cores.counting import usable_cores
 from sfstream.kernels.lanes import BOUNDS_CHECKED
+from sfstream.support.cores import usable_cores
 
 MOST_COMPILERS = 4  # each takes some 250 MB, and more would only wait for the longest module
 _IS_COMPILER = "SFSTREAM_IS_COMPILER"  # in a compiler's environment, so that it starts none of its own

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 from streamz import Stream
 
-from sfstream.errors import require
-from sfstream.graph import Operator
-from sfstream.records import Packet
 from sfstream.rx.decoding.decoders import LIST_SIZE, DecoderChoice, decoder_for
+from sfstream.rx.decoding.measurement import measure
 from sfstream.rx.decoding.verification import UNCHECKED, VERIFIED, choose
 from sfstream.rx.items import Combined
-from sfstream.rx.tracking.measurement import measure
+from sfstream.rx.packet import Packet
+from sfstream.stream.operator import Operator
+from sfstream.support.errors import require
 
 REPORTED_FAILURE_LLR = 12.0  # a failed packet is reported only if it surely was one: noise gets here once in 160,000
 

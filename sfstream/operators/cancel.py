@@ -4,14 +4,15 @@ from collections.abc import Iterator
 
 from streamz import Stream
 
-from sfstream.errors import require
-from sfstream.graph import Operator
 from sfstream.operators.tap import tap
 from sfstream.operators.twins import Stages
-from sfstream.records import Channel, Packet
 from sfstream.rx.cancellation.canceller import Canceller
 from sfstream.rx.cancellation.rounds import Round
+from sfstream.rx.channel import Channel
 from sfstream.rx.items import Baseband, Detected
+from sfstream.rx.packet import Packet
+from sfstream.stream.operator import Operator
+from sfstream.support.errors import require
 
 USUAL_ROUNDS, MOST_ROUNDS = 8, 32
 

@@ -5,14 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 from streamz import Stream
 
-from sfstream.branches import band_of, is_held, tuned_hz, warn_of_narrow_band
-from sfstream.errors import require
-from sfstream.graph import Operator, flush
-from sfstream.records import Channel, Samples
+from sfstream.rx.branches import band_of, is_held, tuned_hz, warn_of_narrow_band
+from sfstream.rx.channel import Channel
 from sfstream.rx.frontend.decimation import Decimator, can_decimate
 from sfstream.rx.frontend.resampling import Resampler
 from sfstream.rx.frontend.shared import SharedWork
-from sfstream.rx.items import Baseband
+from sfstream.rx.items import Baseband, Samples
+from sfstream.stream.graph import flush
+from sfstream.stream.operator import Operator
+from sfstream.support.errors import require
 
 MAX_SAMPLES_PER_CHIP = 8192  # bounds the filter's length; 64 MS/s for the narrowest channel
 RATE_TOLERANCE = 1e-3  # a rate that was rounded, or corrected for its clock, may fall this short of the bandwidth

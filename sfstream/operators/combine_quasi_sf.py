@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 from streamz import Stream
 
-from sfstream.errors import require
-from sfstream.graph import Operator
-from sfstream.rx.decoding.combining import METRICS, quasi_sf_symbols
+from sfstream.rx.demodulation.combining import METRICS, quasi_sf_symbols
 from sfstream.rx.items import Burst, Combined
+from sfstream.stream.operator import Operator
+from sfstream.support.errors import require
 
 
 class combine_quasi_sf(Operator):

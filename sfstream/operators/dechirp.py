@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 from streamz import Stream
 
-from sfstream.graph import Operator, flush
-from sfstream.records import Channel
 from sfstream.rx.buffer import SampleBuffer
+from sfstream.rx.channel import Channel
 from sfstream.rx.detection.compression import compress, rows_per_transform
 from sfstream.rx.detection.integration import LONGEST_STEP
 from sfstream.rx.items import Baseband, Dechirped
+from sfstream.stream.graph import flush
+from sfstream.stream.operator import Operator
 
 BATCH_S = 0.2  # longer batches save calls, and delay packets
 SKIPPED_ROWS = 2048  # a longer jump in the stream is not worth filling with silence

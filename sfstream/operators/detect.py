@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 from streamz import Stream
 
-from sfstream.errors import require
-from sfstream.graph import Operator
 from sfstream.rx.detection.confirmation import Confirmer
 from sfstream.rx.detection.integration import WINDOWS
 from sfstream.rx.items import Accumulated, Detected
+from sfstream.stream.operator import Operator
+from sfstream.support.errors import require
 
 # If every window is in use. More gain sensitivity, and each costs an acquisition.
 USUAL_FALSE_ALARMS_PER_S = 0.2

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from streamz import Stream
 
-from sfstream.graph import Operator
 from sfstream.rx.decoding.decoders import DecoderChoice, decoder_for
 from sfstream.rx.items import Burst
 from sfstream.rx.tracking.estimation import estimate
+from sfstream.stream.operator import Operator
 
 TENTATIVE_LIST = 8
 

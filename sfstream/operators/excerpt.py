@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from streamz import Stream
 
-from sfstream.graph import Operator
 from sfstream.rx.decoding.decoders import decoder_for
 from sfstream.rx.gateways.gateway import is_sure
 from sfstream.rx.items import Baseband, Detected
@@ -15,6 +14,7 @@ from sfstream.rx.sync.acquisition import FrameSync
 from sfstream.rx.sync.frames import longest_packet_chirps
 from sfstream.rx.sync.identification import HEADER_LIST
 from sfstream.rx.sync.scheduling import Scheduler
+from sfstream.stream.operator import Operator
 
 SURE_SIGNIFICANCE = 8.0  # such a preamble is passed on even if its frame could not be read
 HEARTBEAT_S = 1.0

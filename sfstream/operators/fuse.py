@@ -7,17 +7,17 @@ from typing import Any
 
 from streamz import Stream
 
-from sfstream.errors import require
-from sfstream.graph import Operator
-from sfstream.records import Overheard
 from sfstream.rx.decoding.decoders import DecoderChoice, decoder_for
 from sfstream.rx.gateways.clocks import Clocks
 from sfstream.rx.gateways.gateway import Gateway, is_sure
 from sfstream.rx.gateways.matcher import Matcher, strength
 from sfstream.rx.items import Burst, Detected
+from sfstream.rx.packet import Overheard
 from sfstream.rx.sync.acquisition import FrameSync
 from sfstream.rx.sync.frames import longest_packet_chirps
 from sfstream.rx.sync.identification import HEADER_LIST
+from sfstream.stream.operator import Operator
+from sfstream.support.errors import require
 
 FOREVER = 2**62  # a heartbeat this late says: do not wait for me
 MARGIN_CHIRPS = 48

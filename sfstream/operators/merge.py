@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 from streamz import Stream
 
-from sfstream.branches import REACH
-from sfstream.graph import Operator
+from sfstream.io.recordings.recording import MAX_SECONDS
 from sfstream.operators.tap import tap
-from sfstream.records import Channel, Packet, Samples
-from sfstream.rx.items import Detected
-from sfstream.sources.recording import MAX_SECONDS
+from sfstream.rx.branches import REACH
+from sfstream.rx.channel import Channel
+from sfstream.rx.items import Detected, Samples
+from sfstream.rx.packet import Packet
+from sfstream.stream.operator import Operator
 
 RECENT_PACKETS = 256
 WAIT_S, WAIT_CHIRPS = 1.0, 64  # after a packet's end, by when every branch has usually reported it

@@ -8,14 +8,15 @@ from typing import Any, Literal
 import numpy as np
 from streamz import Stream
 
-from sfstream.errors import require
-from sfstream.graph import Operator
-from sfstream.records import Channel, Overheard, Packet
-from sfstream.rx.baselines.framing import follow
-from sfstream.rx.baselines.report import Symbols, combine_burst, decode_packet
-from sfstream.rx.baselines.schedule import Burst, Scheduler
+from sfstream.rx.channel import Channel
 from sfstream.rx.items import Baseband, Detected, Preamble
-from sfstream.rx.paper.detection import SUB_WINDOWS, Detection, Detector, snr_margins
+from sfstream.rx.packet import Overheard, Packet
+from sfstream.rx.reference.baselines.framing import follow
+from sfstream.rx.reference.baselines.report import Symbols, combine_burst, decode_packet
+from sfstream.rx.reference.baselines.schedule import Burst, Scheduler
+from sfstream.rx.reference.paper.detection import SUB_WINDOWS, Detection, Detector, snr_margins
+from sfstream.stream.operator import Operator
+from sfstream.support.errors import require
 
 
 def _as_preamble(found: Detection) -> Preamble:

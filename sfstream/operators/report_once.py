@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from streamz import Stream
 
-from sfstream.graph import Operator
 from sfstream.operators.fuse import fuse
-from sfstream.records import Packet
+from sfstream.rx.packet import Packet
+from sfstream.stream.operator import Operator
 
 RECENT_PACKETS = 256
 

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 from streamz import Stream
 
-from sfstream.graph import Operator
 from sfstream.operators.channelize import _branch, channelize
-from sfstream.records import Channel
 from sfstream.rx.buffer import SampleBuffer
+from sfstream.rx.channel import Channel
 from sfstream.rx.frontend.interference.suppressor import MARGIN, Suppressor, block_samples
 from sfstream.rx.frontend.interference.versions import Version
 from sfstream.rx.frontend.shared import SharedWork
 from sfstream.rx.items import Baseband
+from sfstream.stream.operator import Operator
 
 SHARED_BLOCKS = 32  # more than one piece from `channelize` holds, at two samples per chip or more
 

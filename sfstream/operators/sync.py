@@ -6,14 +6,14 @@ from collections.abc import Iterable, Iterator
 
 from streamz import Stream
 
-from sfstream.graph import Operator
 from sfstream.operators.fuse import fuse
-from sfstream.records import Overheard
 from sfstream.rx.decoding.decoders import DecoderChoice, decoder_for
 from sfstream.rx.items import Burst, Detected
+from sfstream.rx.packet import Overheard
 from sfstream.rx.sync.acquisition import FrameSync
 from sfstream.rx.sync.identification import HEADER_LIST
 from sfstream.rx.sync.scheduling import Scheduler
+from sfstream.stream.operator import Operator
 
 
 class sync(Operator):

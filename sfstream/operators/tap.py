@@ -5,7 +5,7 @@ from typing import Any
 
 from streamz import Stream
 
-from sfstream.graph import Operator
+from sfstream.stream.operator import Operator
 
 
 class tap(Operator):

@@ -5,13 +5,14 @@ from typing import Any
 
 from streamz import Stream
 
-from sfstream.errors import require
-from sfstream.graph import Operator, dismantle, flush
 from sfstream.operators.channelize import _branch
 from sfstream.operators.sync import sync
 from sfstream.operators.tap import tap
-from sfstream.records import Packet, Samples
-from sfstream.rx.items import Baseband, Combined, Detected
+from sfstream.rx.items import Baseband, Combined, Detected, Samples
+from sfstream.rx.packet import Packet
+from sfstream.stream.graph import dismantle, flush
+from sfstream.stream.operator import Operator
+from sfstream.support.errors import require
 
 
 class Stages:

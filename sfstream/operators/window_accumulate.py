@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 from streamz import Stream
 
-from sfstream.errors import require
-from sfstream.graph import Operator
 from sfstream.rx.detection.integration import WINDOWS, Accumulator, trials_per_chirp, window_of
 from sfstream.rx.items import Accumulated, Dechirped
+from sfstream.stream.operator import Operator
+from sfstream.support.errors import require
 
 USUAL_WINDOWS = {"sfusion": WINDOWS, "ostinato": WINDOWS[:3], "lora": WINDOWS[:1]}
 MAX_DRIFT = 0.5  # bins per chirp: beyond this, even one chirp smears

@@ -4,9 +4,9 @@ from binascii import crc_hqx
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from sfstream.errors import require
 from sfstream.phy.blocks import decode_block, encode_block
 from sfstream.phy.modem import CODING_RATES, FIFO_BYTES, FIRST_BLOCK_CHIRPS, HEADER_NIBBLES, Modem
+from sfstream.support.errors import require
 
 # Which of the header's twelve bits each checksum bit covers, low checksum bit first.
 _CHECKSUM_TAPS = (0b0001_0010_1111, 0b0010_0101_0111, 0b0100_1001_1010, 0b1000_1110_0001, 0b1111_0000_0000)

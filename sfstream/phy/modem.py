@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sfstream.errors import SfstreamError, require
+from sfstream.support.errors import SfstreamError, require
 
 BANDWIDTHS_HZ = tuple(500e3 / divisor for divisor in (64, 48, 32, 24, 16, 12, 8, 4, 2, 1))  # by SX1278 code
 SPREADING_FACTORS = range(7, 13)

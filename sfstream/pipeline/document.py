@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from sfstream.errors import SfstreamError, require
+from sfstream.support.errors import SfstreamError, require
 
 MAX_FILE_BYTES = 2**16
 _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
-from sfstream.graph import Operator
 from sfstream.pipeline.stages import CHANNEL_PARAMETER
+from sfstream.stream.operator import Operator
 
 _PLAIN = {bool: "true or false", int: "a whole number", float: "a number", str: "a string in quotes"}
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)

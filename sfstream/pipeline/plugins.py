@@ -9,9 +9,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
 
-from sfstream.errors import SfstreamError, require
-from sfstream.graph import BUILT_IN_OPERATORS, Operator, built_in_operator
-from sfstream.tracebacks import describe_bug
+from sfstream.stream.methods import BUILT_IN_OPERATORS, built_in_operator
+from sfstream.stream.operator import Operator
+from sfstream.support.errors import SfstreamError, require
+from sfstream.support.tracebacks import describe_bug
 
 _folders: list[str] = []  # that were added to sys.path for operators' files
 

@@ -7,12 +7,13 @@ from typing import Any
 
 from streamz import Stream
 
-from sfstream.chain import AnyStream, Chain
-from sfstream.errors import SfstreamError, require
-from sfstream.graph import Operator
-from sfstream.records import Channel, Packet, Samples
-from sfstream.rx.items import Baseband, Detected
-from sfstream.tracebacks import describe_bug
+from sfstream.rx.channel import Channel
+from sfstream.rx.items import Baseband, Detected, Samples
+from sfstream.rx.packet import Packet
+from sfstream.stream.chain import AnyStream, Chain
+from sfstream.stream.operator import Operator
+from sfstream.support.errors import SfstreamError, require
+from sfstream.support.tracebacks import describe_bug
 
 CHANNEL_PARAMETER, SHARE_PARAMETER = "channel", "share"
 FULL_SHARES = 8  # so many branches have all the false alarms that one alone would; more divide those among them

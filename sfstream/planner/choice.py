@@ -6,10 +6,10 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 
-from sfstream.errors import SfstreamError, require
 from sfstream.phy.modem import CODING_RATES, FIFO_BYTES, SPREADING_FACTORS
 from sfstream.planner.sensitivity import CRYSTAL_DRIFT_HZ_S, sensitivity_db
 from sfstream.protocols.sfusion import M_VALUES, Mode, SfusionFrame
+from sfstream.support.errors import SfstreamError, require
 
 
 def mode_name(mode: Mode) -> str:

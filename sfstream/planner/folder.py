@@ -4,7 +4,7 @@ import json
 from hashlib import sha256
 from pathlib import Path
 
-from sfstream.errors import require
+from sfstream.support.errors import require
 
 RECORD_NAME = ".sfstream-files.json"  # each file's digest as written, which tells an old file from an edited one
 

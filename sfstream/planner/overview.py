@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from sfstream.errors import require
 from sfstream.planner import choice, sensitivity
 from sfstream.planner.radio import SUPPLY_V, Radio
 from sfstream.protocols.sfusion import Mode
+from sfstream.support.errors import require
 
 
 def mode_rows(modes: list[Mode], radio: Radio, bandwidth_hz: float, length: int | None) -> list[dict[str, Any]]:

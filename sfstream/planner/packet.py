@@ -10,7 +10,7 @@ from sfstream.planner.radio import SUPPLY_V, Radio
 from sfstream.protocols import ostinato
 from sfstream.protocols.sfusion import Mode, SfusionFrame
 from sfstream.protocols.transmission import Transmission
-from sfstream.units import USUAL_DRIFT_HZ_S
+from sfstream.support.units import USUAL_DRIFT_HZ_S
 
 LORAMAC_TIMEOUT_S = 4.0  # what every LoRaMac-node region passes to SetTxConfig
 HIGH_POWER_DUTY = 0.01

@@ -2,8 +2,6 @@
 
 import math
 
-from sfstream.arguments import checked, checks_arguments, sync_word_from
-from sfstream.errors import SfstreamError, require
 from sfstream.phy.modem import exact_bandwidth
 from sfstream.planner import choice, firmware, regions, sensitivity
 from sfstream.planner.firmware.library import library_files
@@ -13,7 +11,9 @@ from sfstream.planner.radio import CHIPS, SLEEP_UA, Radio
 from sfstream.protocols import ostinato
 from sfstream.protocols.sfusion import NODES, Mode
 from sfstream.protocols.transmission import PROTOCOLS, transmission
-from sfstream.units import MOST_DRIFT_HZ_S, parse_cr
+from sfstream.support.arguments import checked, checks_arguments, sync_word_from
+from sfstream.support.errors import SfstreamError, require
+from sfstream.support.units import MOST_DRIFT_HZ_S, parse_cr
 
 DEFAULT_FREQ_HZ = 433.92e6
 DEFAULT_CHIP, HIGH_BAND_CHIP = "sx1278", "sx1276"

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sfstream.errors import require
+from sfstream.support.errors import require
 
 SUPPLY_V = 3.3
 LEAST_TRANSMIT_MA = 15.0  # roughly the synthesiser and modem without the amplifier

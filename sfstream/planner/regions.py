@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from sfstream.errors import require
 from sfstream.planner.radio import Radio
+from sfstream.support.errors import require
 
 CRYSTAL_PPM = 20
 DUTY_PERIOD_S = 3600

@@ -7,9 +7,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from sfstream.errors import require
 from sfstream.phy.modem import BANDWIDTHS_HZ, CODING_RATES, SPREADING_FACTORS, Modem
 from sfstream.protocols.sfusion import Mode
+from sfstream.support.errors import require
 
 TABLE_PATH = Path(__file__).with_name("sensitivity.toml")
 TABLE_VERSION = 1

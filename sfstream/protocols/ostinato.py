@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
-from sfstream.errors import require
 from sfstream.phy.blocks import DATA_COLUMNS, add_parity
 from sfstream.phy.coding import whiten
 from sfstream.phy.modem import FIFO_BYTES, FIRST_BLOCK_CHIRPS, Modem, check_cr, check_sf
 from sfstream.protocols.frame import Block, Opening, Reading
+from sfstream.support.errors import require
 
 M_VALUES = (1, 2)
 FIRST_FLIPPABLE_CHIRP = 2

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, ClassVar
 
-from sfstream.errors import require
 from sfstream.phy.blocks import DATA_COLUMNS, add_parity, encode_block
 from sfstream.phy.coding import whiten
 from sfstream.phy.modem import FIFO_BYTES, FIRST_BLOCK_CHIRPS, Modem, check_cr, check_sf
 from sfstream.protocols.frame import Block, Opening, Reading
+from sfstream.support.errors import require
 
 AIR_FORMAT_VERSION = 1
 M_VALUES = range(6)

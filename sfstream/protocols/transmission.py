@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-from sfstream.errors import SfstreamError, require
 from sfstream.phy import coding
 from sfstream.phy.modem import FIFO_BYTES, LDRO_ABOVE_S, Modem, check_sf
 from sfstream.protocols.ostinato import OstinatoFrame
 from sfstream.protocols.sfusion import Mode, SfusionFrame
+from sfstream.support.errors import SfstreamError, require
 
 PROTOCOLS = ("sfusion", "lora", "ostinato")
 

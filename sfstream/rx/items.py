@@ -12,9 +12,21 @@ from typing import NamedTuple
 import numpy as np
 
 from sfstream.protocols.frame import Frame
-from sfstream.records import Channel
+from sfstream.rx.channel import Channel
 
 DELIMITER_CHIRPS = 4  # whole chirps between preamble and payload: two of the sync word, and two down-chirps
+
+
+@dataclass(frozen=True)
+class Samples:
+    """A chunk of a radio's stream. Where `start` jumps ahead of the previous chunk's end, that many were lost."""
+
+    iq: np.ndarray  # complex64, finite, full scale 1
+    start: int  # index of the first sample since the stream began
+    rate_hz: float
+    center_hz: float
+    resync: bool = False  # an unknown number of samples was lost before this chunk
+    port: int = 0  # which of the radio's receive channels
 
 
 @dataclass(frozen=True)

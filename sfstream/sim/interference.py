@@ -7,10 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
-from sfstream.errors import require
 from sfstream.phy.chirps import Waveform
 from sfstream.phy.modem import Modem, check_sf
 from sfstream.sim.link import CHANNELS, noise, radiate
+from sfstream.support.errors import require
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from sfstream.arguments import check_fields
-from sfstream.errors import require
 from sfstream.phy import coding
 from sfstream.phy.chirps import Waveform
 from sfstream.protocols.transmission import Transmission
-from sfstream.units import MOST_DRIFT_HZ_S, MOST_PPM, USUAL_DRIFT_HZ_S, USUAL_PPM
+from sfstream.support.arguments import check_fields
+from sfstream.support.errors import require
+from sfstream.support.units import MOST_DRIFT_HZ_S, MOST_PPM, USUAL_DRIFT_HZ_S, USUAL_PPM
 
 GRID_HZ = 1000  # phase noise and fading are drawn at this rate, then interpolated
 WARM_UP_S = 0.025

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sfstream.errors import require
-from sfstream.graph import from_array
+from sfstream.io.arrays import from_array
 from sfstream.kernels.matched import MEDIAN_CHIRPS
 from sfstream.phy.chirps import chirp_cycles
-from sfstream.records import Channel
+from sfstream.rx.channel import Channel
 from sfstream.rx.items import Baseband
 from sfstream.sim.interference import Band, Disturbance
 from sfstream.sim.link import noise
+from sfstream.support.errors import require
 
 PROBE_SNR_DB = -15.0  # too weak to sway `suppress`, and strong enough to measure in a second
 PULSE_LAGS = 8  # either side of the peak, these hold signal and not only noise

@@ -8,14 +8,15 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
-from sfstream.chain import AnyStream
-from sfstream.errors import require
-from sfstream.graph import Operator, heads_of
-from sfstream.records import Channel
 from sfstream.rx.buffer import SampleBuffer
+from sfstream.rx.channel import Channel
 from sfstream.rx.items import DELIMITER_CHIRPS, Baseband, Burst, Detected
 from sfstream.sim.simulation import Simulation
 from sfstream.sim.truth import TruePacket
+from sfstream.stream.chain import AnyStream
+from sfstream.stream.graph import heads_of
+from sfstream.stream.operator import Operator
+from sfstream.support.errors import require
 
 MARGIN_CHIRPS = 2  # of samples on either side of a burst
 

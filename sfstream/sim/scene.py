@@ -7,14 +7,14 @@ from itertools import accumulate
 
 import numpy as np
 
-from sfstream.errors import require
-from sfstream.graph import CHUNK_SAMPLES, Source
+from sfstream.io.recordings.recording import check_rate
 from sfstream.protocols.transmission import Transmission
-from sfstream.records import Samples
+from sfstream.rx.items import Samples
 from sfstream.sim.link import CHANNELS, Emission, Impairments, draw_emission, noise
 from sfstream.sim.traffic import check_traffic, peak_power, poisson_starts
-from sfstream.sources.recording import check_rate
-from sfstream.units import format_hz
+from sfstream.stream.source import CHUNK_SAMPLES, Source
+from sfstream.support.errors import require
+from sfstream.support.units import format_hz
 
 MAX_PACKET_SAMPLES = 2**26
 MAX_GAP_S = 86400.0

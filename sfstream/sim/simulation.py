@@ -4,12 +4,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from sfstream.arguments import checks_arguments, one_or_several
-from sfstream.errors import require
 from sfstream.planner import Plan
-from sfstream.records import Channel, Implicit
+from sfstream.protocols.implicit import Implicit
+from sfstream.rx.channel import Channel
 from sfstream.sim.link import CHANNELS, Impairments, needed_limits
 from sfstream.sim.scene import Scene
+from sfstream.support.arguments import checks_arguments, one_or_several
+from sfstream.support.errors import require
 
 OVERSAMPLING = 4
 

@@ -5,7 +5,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from sfstream.errors import require
+from sfstream.support.errors import require
 
 LEAST_LOAD, MOST_LOAD = 0.01, 100.0
 MOST_SPREAD_DB = 100.0

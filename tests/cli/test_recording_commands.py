@@ -13,10 +13,10 @@ import zarr
 from recording_helpers import Scripted, chunk_of, codes, packet, radio_iq, read_all, record, runs
 
 from sfstream.cli import main
-from sfstream.graph import CHUNK_SAMPLES
-from sfstream.sinks.files import to_file
-from sfstream.sources.files import open_recording
-from sfstream.sources.pairs import RAW_TYPES
+from sfstream.io.packets.files import to_file
+from sfstream.io.pairs import RAW_TYPES
+from sfstream.io.recordings.opening import open_recording
+from sfstream.stream.source import CHUNK_SAMPLES
 
 BEGAN = datetime(2024, 1, 31, 12, tzinfo=UTC)
 
@@ -195,8 +195,8 @@ def test_help_and_raw_files_load_no_heavy_package(tmp_path):
 import sys
 import sfstream.cli.convert, sfstream.cli.info, sfstream.cli.simulate
 assert not {"numpy", "streamz"} & set(sys.modules)
-import sfstream.sources.files, sfstream.sinks.files, sfstream.sinks.recordings
-sfstream.sources.files.open_recording(sys.argv[1], rate_hz=1e6).run()
+import sfstream.io.recordings.opening, sfstream.io.packets.files, sfstream.io.recordings.writing
+sfstream.io.recordings.opening.open_recording(sys.argv[1], rate_hz=1e6).run()
 assert not {"zarr", "sigmf", "scipy"} & set(sys.modules)
 """
     radio_iq(10).tofile(tmp_path / "a.cf32")

@@ -2,17 +2,17 @@
 
 import json
 import shlex
-from pathlib import Path
 
 import numpy as np
 import pytest
+from project import ROOT
 from recording_helpers import chunk_of, read_all, record
 from scipy.io import wavfile
 
 from sfstream.cli import main
+from sfstream.io.pairs import RAW_TYPES, from_complex64
 from sfstream.protocols.transmission import transmission
 from sfstream.sim.scene import Scene
-from sfstream.sources.pairs import RAW_TYPES, from_complex64
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def iq():
 
 
 def test_the_shipped_recording_needs_no_flags(replay):
-    (packet,) = replay(Path(__file__).parents[2] / "recordings" / "hello.zarr")
+    (packet,) = replay(ROOT / "recordings" / "hello.zarr")
     assert (bytes.fromhex(packet["payload"]), packet["verified"]) == (b"hello", True)
 
 

@@ -10,9 +10,9 @@ from terminal import PATIENCE_S, on_terminal, started, wait_for
 from toy_pipelines import toy_pipeline
 
 from sfstream import from_array
-from sfstream.sinks.files import read_packets
-from sfstream.sinks.zarr import to_zarr
-from sfstream.sources.raw import PIPE_CHUNK_SAMPLES
+from sfstream.io.packets.files import read_packets
+from sfstream.io.recordings.raw_reader import PIPE_CHUNK_SAMPLES
+from sfstream.io.recordings.zarr_writer import to_zarr
 
 
 @pytest.fixture

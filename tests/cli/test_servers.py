@@ -6,7 +6,7 @@ import socket
 import pytest
 from mosquitto_broker import HOST, Mosquitto, free_port
 
-from sfstream.sinks import courier
+from sfstream.io.network import courier
 
 LISTENING = ("--sf", 7, "--protocol", "lora")
 

@@ -7,7 +7,7 @@ from streamz import Stream
 from toy_operators import packet
 
 from sfstream.cli.reporting import Tally
-from sfstream.sinks.table import show_payload, to_table
+from sfstream.io.packets.table import show_payload, to_table
 
 
 def test_rows_follow_one_header_and_show_each_kind_of_check():

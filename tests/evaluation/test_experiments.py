@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from project import ROOT
 
 from sfstream import SfstreamError
 from sfstream.evaluation import plots, workers
@@ -16,8 +17,6 @@ from sfstream.evaluation.experiments import EXPERIMENTS, PIPELINES
 from sfstream.evaluation.measurements import links_of
 from sfstream.evaluation.statistics import Interval
 from sfstream.evaluation.trial import Outcome
-
-ROOT = Path(__file__).parents[2]
 
 
 def made_up_db(link):

@@ -3,11 +3,11 @@ import socket
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import psutil
 import pytest
 from distributed import LocalCluster
+from project import ROOT
 
 from sfstream.cli.sweep import parse_snrs
 from sfstream.evaluation import plots, workers
@@ -96,7 +96,7 @@ def test_other_settings_are_refused_until_forced(tmp_path, run_command, ran, cha
 @pytest.mark.usefixtures("ran")
 def test_an_edited_pipeline_is_refused(tmp_path, run_command):
     pipeline = tmp_path / "mine.toml"
-    text = (Path(__file__).parents[2] / "pipelines/paper.toml").read_text()
+    text = (ROOT / "pipelines/paper.toml").read_text()
     pipeline.write_text(text)
     assert run_command("sweep", tmp_path / "out", *QUICK, "--pipeline", pipeline).code == 0
     pipeline.write_text(text.replace('"opportunistic"', '"per-symbol"'))

@@ -19,11 +19,11 @@ from sfstream.inspection.diagnosis import diagnose
 from sfstream.inspection.observation import Observation
 from sfstream.inspection.picture import draw
 from sfstream.inspection.timeline import Waterfall
+from sfstream.io.pairs import RAW_TYPES, from_complex64
+from sfstream.io.recordings.zarr_writer import to_zarr
 from sfstream.phy import coding
 from sfstream.protocols.transmission import transmission
 from sfstream.sim.link import Impairments, bury, noise, radiate
-from sfstream.sinks.zarr import to_zarr
-from sfstream.sources.pairs import RAW_TYPES, from_complex64
 
 RATE_HZ, FREQ_HZ, BANDWIDTH_HZ, CANDIDATE_S = 500e3, 433.92e6, 125e3, 0.1
 CHANNEL = Channel(FREQ_HZ, BANDWIDTH_HZ, 8)

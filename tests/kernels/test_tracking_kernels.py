@@ -8,8 +8,8 @@ from sfstream import Channel
 from sfstream.kernels import hypothesis as h
 from sfstream.kernels import mixture_filter as f
 from sfstream.kernels.smoother import MOMENTS, SMEAR, blend, phase_covariance, smooth, trace
+from sfstream.rx.demodulation.matched_filter import RESPONSE_BINS
 from sfstream.rx.tracking import priors
-from sfstream.rx.tracking.matched_filter import RESPONSE_BINS
 
 SIZE, OSCILLATOR, STEADY = 4096, priors.oscillator_constants(Channel()), np.array([[0.0, 1, 0, 0, 0]])
 SDS = np.array([0.03, 0.01, 1e-3, 1e-5, 0.05, 1e-3])

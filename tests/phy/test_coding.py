@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sfstream.errors import SfstreamError
 from sfstream.phy import coding
 from sfstream.phy.modem import Modem
+from sfstream.support.errors import SfstreamError
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 SFS, CRS, FLAGS = st.integers(7, 12), st.integers(5, 8), st.booleans()

@@ -3,8 +3,8 @@ from itertools import product
 
 import pytest
 
-from sfstream.errors import SfstreamError
 from sfstream.phy.modem import BANDWIDTHS_HZ, Modem, exact_bandwidth
+from sfstream.support.errors import SfstreamError
 
 
 def test_airtime_is_semtechs_formula_less_one_chip():

@@ -5,7 +5,7 @@ import pytest
 
 from sfstream import Channel, SfstreamError, from_array
 from sfstream.pipeline import load_pipeline
-from sfstream.receiver import receive
+from sfstream.pipeline.receiving import receive
 
 TEMPLATE = """version = 1
 description = "Grüße"

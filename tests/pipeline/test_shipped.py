@@ -7,13 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hatchling.builders.wheel import WheelBuilder
+from project import ROOT
 
 from sfstream import Channel, Packet, Samples, SfstreamError, Source
 from sfstream.pipeline import load_pipeline, shipped_pipelines
 from sfstream.protocols.transmission import transmission
 from sfstream.sim.link import bury, radiate
-
-ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.parametrize("name", ["default", "paper", "lora", "ostinato", "const"])

@@ -5,9 +5,9 @@ from itertools import product
 
 import pytest
 
-from sfstream.errors import SfstreamError
 from sfstream.planner import choice, plan, sensitivity
 from sfstream.protocols.sfusion import Mode
+from sfstream.support.errors import SfstreamError
 
 
 def settings_of(mode):

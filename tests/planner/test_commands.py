@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from sfstream.errors import SfstreamError
 from sfstream.planner import plan
+from sfstream.support.errors import SfstreamError
 
 
 @pytest.fixture

@@ -3,13 +3,13 @@
 import re
 import shlex
 import subprocess
-from pathlib import Path
 
 import pytest
+from project import ROOT
 
 from sfstream.planner import plan
 
-DOCS = Path(__file__).parents[2] / "docs"
+DOCS = ROOT / "docs"
 REFERENCE, GUIDE = ((DOCS / name).read_text(encoding="utf-8") for name in ("transmitting.md", "first-packet.md"))
 
 

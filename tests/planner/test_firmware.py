@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 from planner.sx1278_model import Sx1278
 
-from sfstream.errors import SfstreamError
 from sfstream.planner import plan
+from sfstream.support.errors import SfstreamError
 
 STRICT = ["-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Wconversion", "-Werror"]
 CORTEX_M0 = ["-mcpu=cortex-m0", "-mthumb", "-Os", "-ffreestanding", "-nostdlib", "-fstack-usage"]

@@ -11,11 +11,11 @@ from planner.avr import write_library
 from planner.sx1278_model import SLEEP, TRANSMIT, Sx1278
 from planner.test_firmware import CORTEX_M0, RADIOLIB_STAND_IN, STRICT, run
 
-from sfstream.errors import SfstreamError
 from sfstream.phy.modem import BANDWIDTHS_HZ
 from sfstream.planner import plan
 from sfstream.planner.firmware.library import library_files
 from sfstream.protocols.transmission import transmission
+from sfstream.support.errors import SfstreamError
 
 OK, BAD_SETTINGS, BAD_LENGTH, TOO_SOON, NO_RADIO, CUT_OFF, TIMED_OUT = range(7)
 SOURCES = ["src/sfstream_packet.c", "src/sfstream_sx127x.c"]

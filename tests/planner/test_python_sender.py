@@ -9,12 +9,12 @@ from types import SimpleNamespace
 import pytest
 from planner.sx1278_model import SLEEP, TRANSMIT, Sx1278, json_writes
 
-from sfstream.errors import SfstreamError
 from sfstream.planner import plan
 from sfstream.planner.firmware import python_device as device
 from sfstream.planner.firmware.python import python_sender
 from sfstream.protocols.sfusion import Mode
 from sfstream.protocols.transmission import transmission
+from sfstream.support.errors import SfstreamError
 
 
 class Board:

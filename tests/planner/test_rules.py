@@ -1,7 +1,7 @@
 import pytest
 
-from sfstream.errors import SfstreamError
 from sfstream.planner import plan
+from sfstream.support.errors import SfstreamError
 
 EU868 = {"chip": "sx1276", "region": "EU868", "bandwidth_hz": 125e3, "sf": 10}
 US915 = {"chip": "sx1276", "region": "US915", "freq_hz": 915e6}

@@ -5,16 +5,16 @@ import re
 import tomllib
 from hashlib import sha256
 from itertools import product
-from pathlib import Path
 
 import pytest
+from project import ROOT
 
 from sfstream.phy import coding
 from sfstream.protocols import ostinato, sfusion
 from sfstream.protocols.sfusion import Mode, SfusionFrame
 from sfstream.protocols.transmission import transmission
 
-SPEC = (Path(__file__).parents[2] / "docs" / "air-format.md").read_text(encoding="utf-8")
+SPEC = (ROOT / "docs" / "air-format.md").read_text(encoding="utf-8")
 FROZEN = tomllib.loads(SPEC.split("```toml")[1].split("```")[0])
 FORMS = [(paper, implicit) for implicit in (False, True) for paper in (False, True)]
 

@@ -3,11 +3,11 @@ from itertools import product
 
 import pytest
 
-from sfstream.errors import SfstreamError
 from sfstream.phy import coding
 from sfstream.phy.modem import Modem
 from sfstream.protocols.lora import WEAK_SPOT_BITS, LoraFrame, header_block
 from sfstream.protocols.transmission import transmission
+from sfstream.support.errors import SfstreamError
 
 
 def cut(frame, values):

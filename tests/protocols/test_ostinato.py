@@ -3,10 +3,10 @@ from itertools import product
 
 import pytest
 
-from sfstream.errors import SfstreamError
 from sfstream.phy import coding
 from sfstream.protocols.ostinato import OstinatoFrame, capacity
 from sfstream.protocols.transmission import transmission
+from sfstream.support.errors import SfstreamError
 
 
 @pytest.mark.parametrize("sf", range(7, 13))

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sfstream.errors import SfstreamError
 from sfstream.phy import blocks, coding
 from sfstream.protocols.sfusion import Mode, SfusionFrame, default_opening, mix, paper_opening
 from sfstream.protocols.transmission import transmission
+from sfstream.support.errors import SfstreamError
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 MODES = st.builds(Mode, st.integers(7, 12), st.integers(0, 5), st.integers(5, 8), st.booleans(), st.booleans())

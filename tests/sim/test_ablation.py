@@ -1,16 +1,16 @@
 import importlib.util
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
+from project import ROOT
 
 from sfstream.evaluation.link import Link
 
 
 @pytest.fixture
 def ablation():
-    spec = importlib.util.spec_from_file_location("ablation", Path(__file__).parents[2] / "tools/ablation.py")
+    spec = importlib.util.spec_from_file_location("ablation", ROOT / "tools/ablation.py")
     spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
     return module
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from recording_helpers import read_all
 
-from sfstream.errors import SfstreamError
-from sfstream.graph import CHUNK_SAMPLES
 from sfstream.protocols.transmission import transmission
 from sfstream.sim.scene import Scene
+from sfstream.stream.source import CHUNK_SAMPLES
+from sfstream.support.errors import SfstreamError
 
 SENT = transmission(b"abc", sf=8, m=3)
 

@@ -2,10 +2,10 @@
 
 import math
 
-from sfstream.errors import require
 from sfstream.planner.firmware import fragments
 from sfstream.planner.firmware.pacing import pacing
 from sfstream.planner.packet import PlannedPacket
+from sfstream.support.errors import require
 
 USAGE = "Install the RadioLib library, set the pins below, and attach an antenna before the first packet."
 RADIOLIB_BANDWIDTHS_KHZ = (7.8, 10.4, 15.6, 20.8, 31.25, 41.7, 62.5, 125.0, 250.0, 500.0)  # it knows no other spelling

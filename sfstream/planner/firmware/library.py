@@ -3,11 +3,11 @@
 import json
 from pathlib import Path
 
-from sfstream.errors import require
 from sfstream.planner.firmware import fragments
 from sfstream.planner.firmware.pacing import pacing
 from sfstream.planner.packet import PlannedPacket
 from sfstream.planner.radio import CHIPS
+from sfstream.support.errors import require
 
 SOURCES = Path(__file__).with_name("node_library") / "src"
 NAME, VERSION = "sfstream", "1.0.0"  # the library's own version, which changes only with its sources

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from sfstream.errors import require
 from sfstream.planner.packet import PlannedPacket
+from sfstream.support.errors import require
 
 DEFAULT_INTERVAL_S = 10
 DEFAULT_DUTY = 0.1

@@ -3,8 +3,8 @@
 import math
 from importlib.resources import files
 
-from sfstream.errors import SfstreamError, require
 from sfstream.planner.packet import PlannedPacket
+from sfstream.support.errors import SfstreamError, require
 
 DUTY_WITHOUT_REGION = 0.01
 USUAL_INTERVAL_S = 60.0

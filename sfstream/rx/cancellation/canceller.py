@@ -5,12 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from sfstream.records import Channel, Packet
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.cancellation.rebuilding import EARLIER_CHIRPS, Rebuilt, rebuild
 from sfstream.rx.cancellation.rounds import Listener, Round, Span
 from sfstream.rx.cancellation.subtraction import subtract_packet
+from sfstream.rx.channel import Channel
 from sfstream.rx.items import Combined
+from sfstream.rx.packet import Packet
 
 HIDING_SNR_DB = -6.0  # a fainter packet adds under 1 dB to the noise, so a preamble shows through it
 SAME_BINS = 3.0  # two hearings of one packet agree on its carrier, but for the integer ambiguity

@@ -12,8 +12,8 @@ from sfstream.phy.chirps import chirp_cycles, sync_values
 from sfstream.protocols.lora import LoraFrame
 from sfstream.protocols.sfusion import SfusionFrame
 from sfstream.rx.decoding.decoders import list_decode
+from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import DELIMITER_CHIRPS, Combined, Offsets, Preamble, View
-from sfstream.rx.tracking.matched_filter import MatchedFilter
 
 EARLIER_CHIRPS = 3  # a collision can hide so much of a preamble's start from the track
 

@@ -8,8 +8,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
-from sfstream.records import Channel
 from sfstream.rx.buffer import SampleBuffer
+from sfstream.rx.channel import Channel
 from sfstream.rx.items import Baseband, Preamble
 
 LEAD_CHIRPS = 32  # before a subtracted packet, for a preamble that it hid in part

@@ -7,11 +7,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from sfstream.errors import require
 from sfstream.kernels import list_decoder
 from sfstream.phy.blocks import DATA_COLUMNS, add_parity, column_masks, decode_block, word_to_value
 from sfstream.protocols.frame import Block
 from sfstream.rx.items import Codewords
+from sfstream.support.errors import require
 
 LIST_SIZE = 16
 CLEAR = 1e-6  # a block whose rivals are together less likely than this needs no list

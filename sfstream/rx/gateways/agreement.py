@@ -8,7 +8,7 @@ import numpy as np
 
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.protocols.frame import Block, Frame
-from sfstream.rx.decoding.combining import SoftChirps, by_column, without_phase
+from sfstream.rx.demodulation.combining import SoftChirps, by_column, without_phase
 from sfstream.rx.tracking.decisions import known_columns, predict_blocks
 from sfstream.rx.tracking.track import Track
 

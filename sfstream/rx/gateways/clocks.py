@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
-from sfstream.records import Channel
+from sfstream.rx.channel import Channel
 from sfstream.rx.sync.acquisition import FrameSync
 
 MAX_OFFSET_S = 1.1  # between any two gateways' clocks, until a packet has shown it

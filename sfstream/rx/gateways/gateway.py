@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfstream.records import Channel, Overheard
 from sfstream.rx.buffer import SampleBuffer
+from sfstream.rx.channel import Channel
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.gateways.clocks import BLURRED_CHIRPS
 from sfstream.rx.items import Baseband, Preamble
+from sfstream.rx.packet import Overheard
 from sfstream.rx.sync.acquisition import FrameSync
 from sfstream.rx.sync.scheduling import HISTORY_CHIRPS, MIMIC_SNR, SAME_CHIPS, Scheduler
 

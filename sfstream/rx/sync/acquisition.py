@@ -9,18 +9,18 @@ import numpy as np
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.protocols.frame import Frame
 from sfstream.protocols.sfusion import PREAMBLES
-from sfstream.records import Channel
 from sfstream.rx.buffer import SampleBuffer
+from sfstream.rx.channel import Channel
 from sfstream.rx.decoding.decoders import Decoder
+from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import Baseband, Preamble, View
 from sfstream.rx.statistics import log_sum
 from sfstream.rx.sync.frame_sync import KEPT_LLR, FrameHypothesis, slide_mask, unaliased_cfo
 from sfstream.rx.sync.frames import FrameSet
 from sfstream.rx.sync.identification import DECISIVE_LLR, Identifier, winner
+from sfstream.rx.sync.mask_correlation import MASK_CHIRPS
 from sfstream.rx.sync.preamble_fit import FEWEST_CHIRPS, PreambleFit, fit_preamble, margin_chirps, past_a_jump
-from sfstream.rx.sync.strips import MASK_CHIRPS
 from sfstream.rx.tracking.decisions import JOINT_BELOW_SNR
-from sfstream.rx.tracking.matched_filter import MatchedFilter
 from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.priors import LOUD_SNR
 from sfstream.rx.tracking.track import Track

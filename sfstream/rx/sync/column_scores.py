@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
-from sfstream.rx.decoding.combining import SoftChirps, gain_modes, without_phase
+from sfstream.rx.demodulation.combining import SoftChirps, gain_modes, without_phase
 from sfstream.rx.tracking.decisions import JOINT_BELOW_SNR
 from sfstream.rx.tracking.jumps import jump_steps, on_half_bins
 from sfstream.rx.tracking.prediction import predict

@@ -13,11 +13,11 @@ import numpy as np
 from sfstream.phy.chirps import sync_values
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.protocols.frame import Opening
-from sfstream.rx.decoding.combining import SoftChirps
+from sfstream.rx.demodulation.combining import SoftChirps
 from sfstream.rx.items import DELIMITER_CHIRPS, Offsets
 from sfstream.rx.statistics import log_sum
+from sfstream.rx.sync.mask_correlation import Strips
 from sfstream.rx.sync.preamble_fit import END_LLR, PreambleFit
-from sfstream.rx.sync.strips import Strips
 from sfstream.rx.tracking import priors
 from sfstream.rx.tracking.known import follow_delimiter, opening_chirps
 from sfstream.rx.tracking.track import Track

@@ -10,7 +10,7 @@ from sfstream.protocols import sfusion
 from sfstream.protocols.frame import Frame, Opening
 from sfstream.protocols.lora import LoraFrame
 from sfstream.protocols.ostinato import OstinatoFrame
-from sfstream.records import Channel
+from sfstream.rx.channel import Channel
 
 LDRO_FOLLOWS_RULE = 0.8  # recordings of real transmitters break it both ways
 

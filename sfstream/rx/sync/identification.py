@@ -18,9 +18,9 @@ from sfstream.protocols import lora, sfusion
 from sfstream.protocols.frame import Block, Frame
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.statistics import log_sum
+from sfstream.rx.sync.frame_candidates import Lead, Leads, mode_priors
 from sfstream.rx.sync.frame_sync import FrameHypothesis
 from sfstream.rx.sync.frames import FrameSet, either_ldro
-from sfstream.rx.sync.leads import Lead, Leads, mode_priors
 from sfstream.rx.tracking.decisions import Decision, decode_along, guided
 from sfstream.rx.tracking.jump_search import across_a_jump, may_hide_a_jump
 from sfstream.rx.tracking.jumps import jump_steps

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sfstream.kernels.soft import MISSING_LLR, WRONG_PHASE_LLR
+from sfstream.rx.demodulation.matched_filter import RESPONSE_BINS, MatchedFilter
 from sfstream.rx.items import Baseband, Offsets, Preamble
 from sfstream.rx.statistics import log_sum
 from sfstream.rx.tracking.jumps import LOST_LLR, around, jump_steps
-from sfstream.rx.tracking.matched_filter import RESPONSE_BINS, MatchedFilter
 from sfstream.rx.tracking.priors import LOUD_SNR
 from sfstream.rx.tracking.start import POSITION_SD_CHIPS, hint_chirps
 from sfstream.rx.tracking.track import Chirps, Track

@@ -5,15 +5,16 @@ from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from sfstream.records import Channel, Overheard
 from sfstream.rx.buffer import SampleBuffer
+from sfstream.rx.channel import Channel
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.items import Baseband, Preamble
+from sfstream.rx.packet import Overheard
 from sfstream.rx.sync.acquisition import Acquisition, FrameSync
 from sfstream.rx.sync.frames import frames_of
 from sfstream.rx.sync.identification import DECISIVE_LLR
+from sfstream.rx.sync.mask_correlation import MASK_CHIRPS
 from sfstream.rx.sync.preamble_fit import margin_chirps
-from sfstream.rx.sync.strips import MASK_CHIRPS
 
 HISTORY_CHIRPS = 176  # the detector's longest window, its step, and the margin before it
 SAME_CHIPS = 12  # a loud chirp's side lobes pass the detector this far from it

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from sfstream.protocols.frame import Frame
-from sfstream.rx.decoding.combining import SoftChirps
+from sfstream.rx.demodulation.combining import SoftChirps
 from sfstream.rx.items import DELIMITER_CHIRPS, View
 from sfstream.rx.tracking.decisions import Decision, chirps_of
 from sfstream.rx.tracking.known import opening_chirps

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sfstream.protocols.frame import Block
-from sfstream.rx.decoding.combining import BATCH_CHIRPS, SoftChirps, by_column, jointly
 from sfstream.rx.decoding.decoders import Decoder
+from sfstream.rx.demodulation.combining import BATCH_CHIRPS, SoftChirps, by_column, jointly
 from sfstream.rx.items import Codewords
 from sfstream.rx.tracking.jumps import follow_jumping
 from sfstream.rx.tracking.prediction import Prediction, predict

@@ -7,8 +7,8 @@ import numpy as np
 
 from sfstream.kernels.soft import SELF_NOISE
 from sfstream.protocols.frame import Block
-from sfstream.rx.decoding.combining import by_column
 from sfstream.rx.decoding.decoders import Decoder
+from sfstream.rx.demodulation.combining import by_column
 from sfstream.rx.tracking.decisions import Columns, Decision, decided, predict_blocks
 from sfstream.rx.tracking.jumps import JUMP_LLR, jump_steps, on_half_bins
 from sfstream.rx.tracking.track import Track

@@ -7,11 +7,11 @@ from functools import cache
 
 import numpy as np
 
-from sfstream.records import Channel
-from sfstream.rx.decoding.combining import SoftChirps, without_phase
+from sfstream.rx.channel import Channel
+from sfstream.rx.demodulation.combining import SoftChirps, without_phase
+from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import Offsets, Paths
 from sfstream.rx.tracking import priors
-from sfstream.rx.tracking.matched_filter import MatchedFilter
 from sfstream.rx.tracking.track import Chirps, Track
 
 LEAST_JUMP_BINS = 0.1  # a smaller one stays in its bin, and passes for fading

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sfstream.kernels import hypothesis as h
-from sfstream.records import Channel
+from sfstream.rx.channel import Channel
 
 SD_PER_LIMIT = 0.6  # of a value that is spread evenly within a channel's limit on ppm or drift
 LEAST_SKEW_SD = 25e-6  # of a clock that the carrier says nothing about: cheap dongles are reported 60 ppm off

@@ -6,7 +6,7 @@ import numpy as np
 
 from sfstream.kernels import hypothesis as h
 from sfstream.kernels.mixture_filter import ECHO_SHARES, PRUNED_LLR, SHORTEST_AVERAGE
-from sfstream.records import Channel
+from sfstream.rx.channel import Channel
 from sfstream.rx.items import Preamble
 from sfstream.rx.tracking import priors
 

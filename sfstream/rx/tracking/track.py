@@ -19,11 +19,11 @@ from sfstream.kernels import mixture_filter as f
 from sfstream.kernels.smoother import trace
 from sfstream.kernels.soft import NOISE_PEAK, SELF_NOISE
 from sfstream.phy.chirps import payload_cycles
-from sfstream.records import Channel
+from sfstream.rx.channel import Channel
+from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import DELIMITER_CHIRPS, Offsets, Preamble
 from sfstream.rx.statistics import log_sum
 from sfstream.rx.tracking import priors
-from sfstream.rx.tracking.matched_filter import MatchedFilter
 from sfstream.rx.tracking.start import first_hypotheses
 
 STRETCH_CHIRPS = 64  # are read along one extrapolation, which stays well within the responses that are kept

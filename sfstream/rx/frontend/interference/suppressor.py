@@ -7,7 +7,7 @@ import numpy as np
 from sfstream.kernels.moments import WINDOW
 from sfstream.rx.frontend.interference.carriers import HOP
 from sfstream.rx.frontend.interference.envelope import Envelope, survey
-from sfstream.rx.frontend.interference.impostors import can_judge, is_impostor, own_runs
+from sfstream.rx.frontend.interference.same_slope import can_judge, is_impostor, own_runs
 from sfstream.rx.frontend.interference.slopes import NO_SLOPE
 from sfstream.rx.frontend.interference.versions import Version
 from sfstream.rx.frontend.interference.weights import weigh_bursts

@@ -1,0 +1,123 @@
+"""What a run says after its tally: what else it heard and, if no packet was good, what to try next."""
+
+import shlex
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from streamz import Stream
+
+from sfstream.cli.listening import Listening, sync_word_text
+from sfstream.cli.reporting import Tally
+from sfstream.cli.sample_health import Soundness, measure_soundness
+from sfstream.cli.terminal import counted, say
+from sfstream.cli.tuning import sfs_text
+from sfstream.rx.channel import Channel
+from sfstream.rx.packet import Overheard
+from sfstream.stream import graph
+from sfstream.support.units import format_hz
+
+MAX_SYNC_WORDS = 4
+NOTABLE_CLIPPED_SHARE = 1e-4
+SYNC_WORD_OWNERS = {0x34: "LoRaWAN's", 0x2B: "Meshtastic's"}
+
+
+def option_words(**options: float | str | bool | None) -> list[str]:
+    """Those that were given. They are named as their flags are."""
+    words = []
+    for option, value in options.items():
+        if value or (option == "center_freq" and value == 0):
+            words.append(f"--{option.replace('_', '-')}")
+            words += [] if value is True else [value if isinstance(value, str) else f"{value:.12g}"]
+    return words
+
+
+def file_word(name: str) -> str:
+    """So that it cannot pass for an option."""
+    return f"./{name}" if name.startswith("-") else name
+
+
+def inspect_command(file: object, listening: Listening, **options: float | str | bool | None) -> str:
+    """`options` are those that say how to read the file."""
+    words = ["sfstream", "inspect", file_word(str(file))]
+    return shlex.join(words + option_words(**options) + listening.words())
+
+
+def _places(heard: Iterable[Overheard]) -> str:
+    channels = [each.channel for each in heard]
+    freqs = ", ".join(map(format_hz, sorted({channel.freq_hz for channel in channels})))
+    return f"{sfs_text([channel.sf for channel in channels])} at {freqs}"
+
+
+@dataclass
+class Debrief:
+    overheard: Counter[Overheard] = field(default_factory=Counter)
+    soundness: Soundness = field(default_factory=Soundness)
+
+    def watch(self, source: Stream) -> None:
+        """Before the run."""
+        measure_soundness(source, self.soundness)
+
+    def collect(self, *roots: Stream) -> None:
+        """After it."""
+        self.overheard += graph.overheard(*roots)
+
+    def _other_sync_words(self) -> list[str]:
+        counts = Counter[int]()
+        for heard, count in self.overheard.items():
+            if heard.kind == "sync_word" and heard.sync_word is not None:
+                counts[heard.sync_word] += count
+        lines = []
+        for word, count in counts.most_common(MAX_SYNC_WORDS):
+            text = sync_word_text(word)
+            owner = f", {SYNC_WORD_OWNERS[word]}" if word in SYNC_WORD_OWNERS else ""
+            places = _places(heard for heard in self.overheard if heard.kind == "sync_word" and heard.sync_word == word)
+            lines.append(
+                f"Heard {counted(count, 'packet')} with sync word {text}{owner} ({places}): give --sync-word {text}"
+            )
+        if len(counts) > MAX_SYNC_WORDS:
+            lines.append(f"Heard {counted(len(counts) - MAX_SYNC_WORDS, 'more sync word')}: give --sync-word any")
+        return lines
+
+    def _unread_signals(self, tally: Tally) -> list[str]:
+        lines = []
+        if tally.unsure:
+            lines.append("An unsure packet is probably right, but too faint to vouch for.")
+        if tally.failed:
+            lines.append(
+                f"Heard {counted(tally.failed, 'damaged packet')}: too faint, or hit by a signal or by lost samples."
+            )
+        if unread := {heard: count for heard, count in self.overheard.items() if heard.kind == "preamble"}:
+            lines.append(
+                f"Heard {counted(sum(unread.values()), 'preamble')} with no readable frame ({_places(unread)}): "
+                "damaged, or without a header (--implicit)."
+            )
+        return lines
+
+    def _faults_of_samples(self) -> list[str]:
+        soundness, lines = self.soundness, []
+        if soundness.is_silent:
+            lines.append("The samples are silent, without even noise: check the radio, or what wrote the file.")
+        if (share := soundness.clipped_samples / max(1, soundness.samples)) >= NOTABLE_CLIPPED_SHARE:
+            lines.append(f"{100 * share:.3g}% of the samples are clipped: lower the radio's gain.")
+        if soundness.gaps:
+            lines.append(
+                f"{soundness.lost_s:.3f} s are lost in {counted(soundness.gaps, 'gap')}, and a packet seldom survives "
+                "one: lower the radio's sample rate, or the computer's load."
+            )
+        return lines
+
+    def say(self, tally: Tally, channels: Sequence[Channel], next_steps: Sequence[str]) -> None:
+        lines = self._other_sync_words() + tally.straying.advice(channels, self.overheard)
+        if not tally.good:
+            lines += self._unread_signals(tally)
+            if not lines and not self.soundness.is_silent:
+                lines.append("Heard no preamble there: check --freq, --bw and --sf against the transmitter.")
+            lines += [*self._faults_of_samples(), *next_steps]
+        for line in lines:
+            say(f"  {line}")
+
+
+def inspect_steps(command: str, is_pipe: bool = False) -> list[str]:
+    advice = "Save the stream to a file. Then, to" if is_pipe else "To"
+    return [f"{advice} see what is there, and to search for settings that decode it:", f"  {command}"]

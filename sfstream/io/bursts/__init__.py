@@ -1,0 +1,1 @@
+"""A gateway's excerpts on their way to a fusion host."""

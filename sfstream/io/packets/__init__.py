@@ -1,0 +1,1 @@
+"""Packets in files and on the terminal."""

@@ -1,0 +1,89 @@
+"""Interleaved samples in a file or a pipe. WAV, SigMF and .npy are this behind a header."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sfstream.io.pairs import RAW_TYPES
+from sfstream.io.recordings.storage import Segment, Storage
+from sfstream.stream.source import CHUNK_SAMPLES
+from sfstream.support.errors import require
+from sfstream.support.log import warn
+
+PIPE_CHUNK_SAMPLES = 2**16  # a pipe may carry a live radio, whose packets should not wait
+
+
+@dataclass(frozen=True)
+class Bytes:
+    """Somewhere to read from. A pipe has no size, and is read once, forwards."""
+
+    name: str
+    open: Callable[[], AbstractContextManager[Any]]
+    size: int | None
+
+    @classmethod
+    def at(cls, path: Path) -> "Bytes":
+        if path.is_file():
+            return cls(str(path), partial(path.open, "rb"), path.stat().st_size)
+        return cls(str(path), partial(nullcontext, path.open("rb")), None)
+
+    @classmethod
+    def standard_input(cls) -> "Bytes":
+        require(sys.stdin and not sys.stdin.isatty(), "'-' reads samples from standard input, but nothing is piped in")
+        return cls("standard input", partial(nullcontext, sys.stdin.buffer), None)
+
+    def skip(self, file: Any, count: int) -> None:
+        if self.size is not None:
+            file.seek(count, 1)
+            return
+        while count > 0 and (skipped := file.read(min(count, 2**20))):
+            count -= len(skipped)
+
+    def whole_samples(self, byte_count: int, sample_bytes: int) -> int:
+        count, left_over = divmod(max(byte_count, 0), sample_bytes)
+        if left_over:
+            warn(f"{self.name}: dropped the last sample, which is cut off after {left_over} of {sample_bytes} bytes")
+        return count
+
+
+class RawStorage(Storage):
+    """Segment offsets are in bytes. A frame holds one I/Q pair for each port."""
+
+    def __init__(self, source: Bytes, format: str, dtype: np.dtype, segments: list[Segment], ports: int = 1) -> None:
+        super().__init__(source.name, format, dtype, [segments] * ports)
+        self.source, self.piped = source, source.size is None
+        self.frame_bytes = 2 * dtype.itemsize * ports
+        self._pipe_spent = False
+
+    def unpack(self, frames: np.ndarray, port: int) -> np.ndarray:
+        return frames.view(self.dtype).reshape(-1, len(self.segments), 2)[:, port]
+
+    def read(self, port: int, segment: Segment, first: int, stop: int | None) -> Iterator[tuple[int, np.ndarray]]:
+        require(not self._pipe_spent, f"{self.name} is a pipe, and can be read only once")
+        self._pipe_spent = self.piped
+        step = PIPE_CHUNK_SAMPLES if self.piped else CHUNK_SAMPLES
+        with self.source.open() as file:
+            self.source.skip(file, segment.offset + first * self.frame_bytes)
+            while stop is None or first < stop:
+                wanted = step if stop is None else min(step, stop - first)
+                frames = np.empty(wanted * self.frame_bytes, np.uint8)
+                count = self.source.whole_samples(file.readinto(frames), self.frame_bytes)
+                if count:
+                    yield first, self.unpack(frames[: count * self.frame_bytes], port)
+                if count < wanted:
+                    if not self.piped:
+                        warn(f"{self.name} has become shorter since it was opened")
+                    return
+                first += count
+
+
+def open_raw(source: Bytes, format: str) -> Storage:
+    dtype = RAW_TYPES[format]
+    count = None if source.size is None else source.whole_samples(source.size, 2 * dtype.itemsize)
+    return RawStorage(source, "raw", dtype, [Segment(0, 0, count)])

@@ -1,0 +1,127 @@
+"""Hands each chunk to every worker, and passes their packets on."""
+
+import mmap
+import multiprocessing
+import weakref
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from multiprocessing.connection import wait
+from typing import Any
+
+import numpy as np
+from streamz import Stream
+
+from sfstream.pipeline import Pipeline
+from sfstream.pipeline.cores.worker import Task, Worker
+from sfstream.rx.branches import band_of
+from sfstream.rx.channel import Channel
+from sfstream.rx.items import Samples
+from sfstream.rx.packet import Overheard, Packet
+from sfstream.stream.operator import Operator
+from sfstream.stream.source import CHUNK_SAMPLES
+from sfstream.support.cores import usable_cores
+
+SLOTS = 16  # chunks by which a worker may lag before it holds up the others: 32 MB
+FEWEST_BRANCHES = 8  # fewer are far from filling a core
+
+
+def can_fork() -> bool:
+    return "fork" in multiprocessing.get_all_start_methods() and not multiprocessing.current_process().daemon
+
+
+def usual_cores(pipeline: Pipeline, branches: int) -> int:
+    """A user's own operator may keep what it learns in its process, so it is not spread unasked."""
+    is_built_in = all(stage.operator.__module__.startswith("sfstream.") for stage in pipeline.stages)
+    if branches < FEWEST_BRANCHES or not (is_built_in and can_fork()):
+        return 1
+    return usable_cores()
+
+
+def shares(branches: Sequence[Channel], cores: int) -> list[list[Channel]]:
+    """The SFs of one frequency share their filtering, so they stay together if there are frequencies enough."""
+    bands = list(dict.fromkeys(map(band_of, branches)))
+    if len(bands) >= cores:
+        return [[each for each in branches if bands.index(band_of(each)) % cores == core] for core in range(cores)]
+    return [list(branches[core::cores]) for core in range(min(cores, len(branches)))]
+
+
+class _outlet(Operator):
+    def __init__(self, upstream: Stream, branch: Channel | None) -> None:
+        super().__init__(upstream)
+        self._branch = branch
+
+    def process(self, item: tuple[Channel | None, Any]) -> list[Any]:
+        return [item[1]] * (item[0] == self._branch)
+
+
+def _close_all(workers: list[Worker]) -> None:
+    while workers:
+        workers.pop().close()
+
+
+class spread(Operator):
+    """A recording's packets keep a fixed order. A radio's come as soon as any worker has them."""
+
+    accepts = Samples
+
+    def __init__(self, upstream: Stream, pipeline: Pipeline, branches: Sequence[Channel], cores: int) -> None:
+        super().__init__(upstream)
+        self._pipeline, self._shares, self._ports = pipeline, shares(branches, cores), getattr(upstream, "ports", 1)
+        self._is_live, self._bands = hasattr(upstream, "health"), list(map(band_of, branches))
+        self._ring = np.frombuffer(mmap.mmap(-1, SLOTS * CHUNK_SAMPLES * 8), np.complex64)
+        self._workers: list[Worker] = []
+        self.overheard: Counter[Overheard] = Counter()
+        self.packets = {branch: _outlet(self, branch) for branch in branches}
+        self.clock = _outlet(self, None)  # the chunks that every worker has finished, without their samples
+        weakref.finalize(self, _close_all, self._workers)
+        self._fork()  # now, before a radio starts its thread
+
+    def _fork(self) -> None:
+        self._workers += [Worker(self._ring, self._pipeline, share, self._ports) for share in self._shares]
+        self._open: deque[tuple[Samples | None, list[tuple[Channel, Packet]]]] = deque()
+        self._finished = 0
+
+    def _give(self, chunk: Samples | None) -> Iterator[tuple[Channel | None, Any]]:
+        if not self._workers:
+            self._fork()
+        yield from self._collect(SLOTS - 1)
+        first = (self._finished + len(self._open)) % SLOTS * CHUNK_SAMPLES
+        place = slice(first, first + (len(chunk.iq) if chunk else 0))
+        if chunk:
+            self._ring[place], chunk = chunk.iq, replace(chunk, iq=np.zeros(0, np.complex64))
+        self._open.append((chunk, []))
+        for worker in self._workers:
+            worker.give(Task(chunk, place, self.shedding))
+
+    def _collect(self, most_open: int) -> Iterator[tuple[Channel | None, Any]]:
+        """All that is ready, and more until only so many tasks are unfinished."""
+        while ready := wait([each.pipe for each in self._workers], None if len(self._open) > most_open else 0):
+            for worker in (each for each in self._workers if each.pipe in ready):
+                at, packets = worker.done - self._finished, worker.take()
+                if self._is_live:
+                    yield from packets
+                else:
+                    self._open[at][1].extend(packets)
+            while min(each.done for each in self._workers) > self._finished:
+                (chunk, packets), self._finished = self._open.popleft(), self._finished + 1
+                yield from sorted(packets, key=self._place)
+                yield from [(None, chunk)] * bool(chunk)
+
+    def _place(self, heard: tuple[Channel, Packet]) -> tuple[int, int]:
+        """By frequency, as in one process, and then by worker."""
+        worker = next(number for number, share in enumerate(self._shares) if heard[0] in share)
+        return self._bands.index(band_of(heard[0])), worker
+
+    def process(self, chunk: Samples) -> Iterator[tuple[Channel | None, Any]]:
+        for at in range(0, len(chunk.iq), CHUNK_SAMPLES):
+            iq, resync = chunk.iq[at : at + CHUNK_SAMPLES], chunk.resync and not at
+            yield from self._give(replace(chunk, iq=iq, start=chunk.start + at, resync=resync))
+
+    def flush(self) -> Iterator[tuple[Channel | None, Any]]:
+        yield from self._give(None)
+        yield from self._collect(0)
+        self.overheard = sum((worker.overheard for worker in self._workers), Counter())
+
+    def close(self) -> None:
+        _close_all(self._workers)

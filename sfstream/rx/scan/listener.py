@@ -1,0 +1,97 @@
+"""A receiver that is started where a survey sighted a preamble, on the samples that the survey still holds."""
+
+from dataclasses import replace
+from functools import reduce
+
+from streamz import Stream
+
+from sfstream.kernels.slope_sums import MOST_POWER
+from sfstream.operators.sync import sync
+from sfstream.operators.tap import tap
+from sfstream.phy.modem import SHORT_FACTORS
+from sfstream.pipeline import Pipeline
+from sfstream.rx.branches import OVERHANG
+from sfstream.rx.channel import Channel
+from sfstream.rx.items import Samples
+from sfstream.rx.packet import Packet
+from sfstream.rx.scan.sighting import Sighting
+from sfstream.rx.scan.survey import LEAD_CHIRPS, Survey
+from sfstream.stream import graph
+
+PAST_CHIRPS = 16  # after a sighting, by when a receiver has detected its preamble
+STEP_SAMPLES = 2**17
+
+
+def protocols_at(sf: int) -> tuple[str, ...]:
+    """Those that need to be told nothing."""
+    return ("lora",) if sf in SHORT_FACTORS else ("sfusion", "lora")
+
+
+def _tuned_to(sighting: Sighting, rate_hz: float) -> Channel:
+    """At no frequency: a receiver that knows one takes the carrier's offset from it for the crystal's error."""
+    reach_hz = max(0.0, rate_hz / 2 - (0.5 - OVERHANG) * sighting.bandwidth_hz - 1)
+    channel = Channel(0.0, sighting.bandwidth_hz, sighting.sf, protocols_at(sighting.sf), None, sighting.inverted)
+    return replace(channel, offset_hz=min(max(sighting.offset_hz, -reach_hz), reach_hz))
+
+
+class Listener:
+    def __init__(self, pipeline: Pipeline, survey: Survey, sightings: list[Sighting]) -> None:
+        """It is tuned to the first of these, and hears all of them out."""
+        self.sighting, self._channel = sightings[0], _tuned_to(sightings[0], survey.rate_hz)
+        self.last_heard_s: float | None = None
+        self._head, self._survey, self._heard = Stream(), survey, list[Packet]()
+        tap(pipeline.build(self._head, self._channel), self._heard.append)
+        self._sync = next(node for node in graph.downstream_of([self._head]) if isinstance(node, sync))
+        self._has_failed = False
+        self.awaited = reduce(self._joined, sightings, self.sighting)  # all since it last had nothing to do, as one
+        self._position = max(survey.start, round(self.awaited.start_s * survey.rate_hz))
+
+    def _joined(self, awaited: Sighting, sighting: Sighting) -> Sighting:
+        start_s = min(awaited.start_s, sighting.start_s - LEAD_CHIRPS * self._channel.chirp_s)
+        stop_s = max(awaited.stop_s, sighting.stop_s + PAST_CHIRPS * self._channel.chirp_s)
+        return max(awaited, sighting)._replace(start_s=start_s, stop_s=stop_s)
+
+    def wait_for(self, sighting: Sighting) -> None:
+        is_same_signal = self.is_busy or sighting.start_s < self.awaited.stop_s
+        self.awaited = self._joined(self.awaited if is_same_signal else sighting, sighting)
+
+    @property
+    def channel(self) -> Channel:
+        return replace(self._channel, freq_hz=max(0.0, self._survey.center_hz + self._channel.offset_hz), offset_hz=0.0)
+
+    @property
+    def is_busy(self) -> bool:
+        """With a preamble that it was asked to wait for."""
+        return not self._sync.is_done_before(2 * self.awaited.stop_s * self._channel.bandwidth_hz)
+
+    @property
+    def is_in_vain(self) -> bool:
+        return self.last_heard_s is None and not self.is_busy
+
+    @property
+    def was_near(self) -> bool:
+        """Whether it heard a sync word and down-chirps, after a sighting that no shadow could be."""
+        has_mask = any(count and each.kind != "offset" for each, count in self._sync.overheard.items())
+        return self.sighting.snr > MOST_POWER and (has_mask or self._has_failed)
+
+    def hear(self, has_ended: bool) -> list[Packet]:
+        """The good packets in the samples that are new to it. Their offsets count from the band's centre."""
+        survey, good = self._survey, list[Packet]()
+        while self._position < survey.buffer.stop and not self.is_in_vain:
+            start, self._position = self._position, min(self._position + STEP_SAMPLES, survey.buffer.stop)
+            self._head.emit(Samples(survey.buffer.read(start, self._position), start, survey.rate_hz, 0.0))
+            good += self._take()
+        if has_ended and not self.is_in_vain:
+            graph.flush(self._head)
+        return good + self._take()
+
+    def close(self) -> None:
+        graph.dismantle(graph.downstream_of([self._head]))
+
+    def _take(self) -> list[Packet]:
+        good = [replace(each, freq_hz=self._survey.center_hz) for each in self._heard if each.verified is not False]
+        self._has_failed |= len(good) < len(self._heard)
+        self._heard.clear()
+        if good:
+            self.last_heard_s = good[-1].time_s
+        return good

@@ -1,0 +1,136 @@
+"""The chirps behind a preamble, read so that a mask can be scored at every end and every integer ambiguity."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sfstream.phy.chirps import payload_cycles
+from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
+from sfstream.rx.demodulation.combining import SoftChirps
+from sfstream.rx.items import DELIMITER_CHIRPS, Offsets, Paths
+from sfstream.rx.tracking.decisions import JOINT_BELOW_SNR
+from sfstream.rx.tracking.jumps import JUMP_LLR, jump_steps
+from sfstream.rx.tracking.prediction import Prediction, predict
+from sfstream.rx.tracking.track import Track
+
+MASK_CHIRPS = DELIMITER_CHIRPS + FIRST_BLOCK_CHIRPS + 1  # the quarter down-chirp rounded up
+LOUDEST_LLR = 12.0  # beyond this a down-chirp's power counts for little, since it may be another packet's
+LEAST_LEAK = 0.05  # of a down-chirp's power into the next bins; less costs under 0.3 dB
+
+
+class Piece(NamedTuple):
+    """Some chirps of the mask."""
+
+    soft: SoftChirps
+    first: int  # of their strip, in chirps after the earliest end
+    rows: np.ndarray  # (ends, chirps) within the strip
+    values: np.ndarray  # likewise
+    outputs: np.ndarray  # (ends, chirps, ambiguities, paths)
+
+
+class Strips:
+    """The chirps that follow a preamble of at least `track.stop`, read as up- and down-chirps on both their grids."""
+
+    def __init__(self, track: Track, ends: int) -> None:
+        self._track, self._ends, self._size = track, ends, track.filter.size
+        self.prediction: Prediction = predict(track, range(track.stop - 1, track.stop + ends + MASK_CHIRPS))
+        self._strips: dict[tuple[int, int], SoftChirps] = {}
+
+    def strip(self, first: int, slope: int) -> SoftChirps:
+        """From this many chirps after the earliest end."""
+        if (first, slope) not in self._strips:
+            count = self._ends - 1 + (FIRST_BLOCK_CHIRPS if first == DELIMITER_CHIRPS else 2)
+            part, all_offsets = slice(1 + first, 1 + first + count), self.prediction.offsets
+            offsets, paths = all_offsets[part], self.prediction.paths[part]
+            if shift := self._shift(first):
+                later = all_offsets[part.start + 1 : part.stop + 1]
+                chips, bins, cycles = (
+                    a + shift * (b - a) for a, b in zip(vars(offsets).values(), vars(later).values(), strict=True)
+                )
+                offsets = Offsets(chips, bins, cycles + payload_cycles(self._track.channel.sf))
+            if slope < 0:
+                # A loud chirp can spare the power, and a jump may have moved it by any fraction of a bin.
+                may_jump = self._track.snr > JOINT_BELOW_SNR and len(jump_steps(self._track.channel)) > 0
+                paths = _widened(paths, 4 * float(self.prediction.offset_sds.cfo_bins[part].max()) ** 2 + may_jump / 4)
+            self._strips[first, slope] = SoftChirps.of(self._track.filter, offsets, paths, slope)
+        return self._strips[first, slope]
+
+    def _shift(self, first: int) -> float:
+        return (first == DELIMITER_CHIRPS) * (0.25 - 1 / self._size)
+
+    def down_chirp_llrs(self, first: int, shifts: np.ndarray) -> np.ndarray:
+        """Roughly and without phase, for each chirp of a strip and each integer ambiguity."""
+        soft, snr = self.strip(first, -1), self._track.snr
+        powers = np.abs(soft.spectra[:, -2 * shifts % self._size]) ** 2
+        if len(soft.paths.delays_chips) > 1:  # some path's power is then in the bins between
+            powers = sum((np.abs(soft.spectra[:, (side - 2 * shifts) % self._size]) ** 2 for side in (1, -1)), powers)
+        return np.minimum(powers * (snr / (1 + snr)), LOUDEST_LLR + np.log1p(powers)) - math.log1p(snr)
+
+    def piece(self, first: int, slope: int, places: Sequence[int], values: ArrayLike, shifts: np.ndarray) -> Piece:
+        """Chirps of a strip that would hold these values, which may differ from end to end."""
+        soft, size = self.strip(first, slope), self._size
+        rows, delays = np.add.outer(np.arange(self._ends), places)[:, :, None], np.array(soft.paths.delays_chips)
+        values = np.broadcast_to(values, rows.shape[:2])[:, :, None]
+        if slope > 0:
+            outputs = soft.outputs(rows, values)
+            cycles = shifts * (values / size - self._shift(first))
+        else:
+            outputs = soft.spectra[rows[..., None], -(2 * shifts[:, None] + delays) % size].conj() * (-1.0) ** delays
+            cycles = shifts * (shifts / size - self._shift(first))
+        return Piece(soft, first, rows[:, :, 0], values[:, :, 0], outputs * np.exp(2j * np.pi * cycles)[..., None])
+
+    def jumped_llrs(self, pieces: Sequence[Piece]) -> np.ndarray:
+        """For each end, of these up-chirps in order if the carrier jumps before one of them. Whole bins must do."""
+        steps = jump_steps(self._track.channel)
+        bins = np.concatenate([[0], steps[steps % 2 == 0] // 2])
+        if len(bins) == 1:
+            return np.full(self._ends, -np.inf)
+        llrs = [
+            p.soft.without_phase().llrs[p.rows[..., None], (p.values[..., None] + bins) % self._size] for p in pieces
+        ]
+        gained = np.concatenate(llrs, axis=1)
+        plain, gained = gained[..., 0].sum(axis=1), np.cumsum((gained[..., 1:] - gained[..., :1])[:, ::-1], axis=1)
+        return plain + gained.max(axis=(1, 2)) + JUMP_LLR - math.log(len(bins) - 1)
+
+    @cached_property
+    def _covariances(self) -> np.ndarray:
+        return self.prediction.covariances(self.prediction.chirps, 1)[:, 0]
+
+    def llrs(self, pieces: Sequence[Piece]) -> np.ndarray:
+        """For each end and integer ambiguity. Faint chirps are scored together, since they share their phase error."""
+        delays = self.prediction.paths.delays_chips
+        if self._track.snr > JOINT_BELOW_SNR or any(piece.soft.paths.delays_chips != delays for piece in pieces):
+            return np.sum(
+                [piece.soft.llr(piece.rows[..., None], piece.outputs).sum(axis=1) for piece in pieces], axis=0
+            )
+
+        def joined(values: Sequence[np.ndarray]) -> np.ndarray:
+            return np.concatenate(values, axis=1)
+
+        chirps = joined([piece.rows + piece.first + 1 for piece in pieces])
+        clear = joined([piece.soft.is_clear[piece.rows] for piece in pieces])
+        scales = clear / joined([piece.soft.units[piece.rows] for piece in pieces])
+        outputs = (joined([piece.outputs for piece in pieces]) * clear[..., None, None]).transpose(3, 0, 1, 2)
+        means = self.prediction.paths.gains.T[:, chirps] * scales
+        spread = self._covariances[:, chirps[:, :, None], chirps[:, None]] * scales[:, :, None] * scales[:, None]
+        root = np.linalg.cholesky(spread + np.eye(chirps.shape[1]))
+        misses = np.linalg.inv(root) @ (outputs - means[..., None])
+        llrs = (np.abs(outputs) ** 2 - np.abs(misses) ** 2).sum(axis=(0, 2))
+        ceilings = joined([piece.soft.ceilings[piece.rows] for piece in pieces]) * clear
+        return llrs - (2 * np.log(np.einsum("peii->pei", root).real).sum(axis=0) + ceilings).sum(axis=1)[:, None]
+
+
+def _widened(paths: Paths, leak: float) -> Paths:
+    """An error in frequency that up-chirps hide moves a down-chirp by twice as much, into the next bins."""
+    if leak < LEAST_LEAK:
+        return paths
+    delays = tuple(dict.fromkeys((*paths.delays_chips, 1, -1)))
+    gains, variances = (
+        np.pad(part, ((0, 0), (0, len(delays) - part.shape[1]))) for part in (paths.gains, paths.variances)
+    )
+    variances[:, [delays.index(1), delays.index(-1)]] += min(leak, 0.5) * paths.powers[:, :1]
+    return Paths(delays, gains, variances)

@@ -1,1 +1,0 @@
-"""Where samples and packets go: files, servers and the terminal."""

@@ -1,1 +1,0 @@
-"""Where samples come from: radios and recordings."""

@@ -1,0 +1,5 @@
+"""Where the clone is."""
+
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
