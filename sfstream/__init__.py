@@ -29,19 +29,24 @@ _HOMES = {
     "Preamble": "rx.items",
     "Radio": "io.radio.source",
     "RadioPath": "rx.packet",
+    "SampleBuffer": "rx.buffer",
     "Samples": "rx.items",
     "SfstreamError": "support.errors",
     "Simulation": "sim.simulation",
+    "SlidingWindows": "rx.windows",
     "Source": "stream.source",
     "View": "rx.items",
+    "chirp": "phy.chirps",
     "from_array": "io.arrays",
     "fuse_gateways": "pipeline.gateways.host",
     "load_pipeline": "pipeline",
+    "matched_filter": "rx.demodulation.matched_filter",
+    "modulate": "sim.modulation",
     "open_recording": "io.recordings.opening",
     "plan": "planner",
     "read_packets": "io.packets.files",
     "receive": "pipeline.receiving",
-    "scan": "rx.scan.scanner",
+    "scan": "pipeline.scanning",
     "simulate": "sim.simulation",
     "to_file": "io.packets.files",
     "to_jsonl": "io.packets.jsonl",
@@ -59,14 +64,18 @@ if TYPE_CHECKING:  # checkers and editors see real names, and no `__getattr__` t
     from sfstream.io.radio.source import Radio as Radio
     from sfstream.io.recordings.opening import open_recording as open_recording
     from sfstream.io.recordings.zarr_writer import to_zarr as to_zarr
+    from sfstream.phy.chirps import chirp as chirp
     from sfstream.pipeline import load_pipeline as load_pipeline
     from sfstream.pipeline.gateways.host import fuse_gateways as fuse_gateways
     from sfstream.pipeline.receiving import receive as receive
+    from sfstream.pipeline.scanning import scan as scan
     from sfstream.planner import Plan as Plan
     from sfstream.planner import plan as plan
     from sfstream.protocols.frame import Block as Block
     from sfstream.protocols.implicit import Implicit as Implicit
+    from sfstream.rx.buffer import SampleBuffer as SampleBuffer
     from sfstream.rx.channel import Channel as Channel
+    from sfstream.rx.demodulation.matched_filter import matched_filter as matched_filter
     from sfstream.rx.items import Accumulated as Accumulated
     from sfstream.rx.items import Baseband as Baseband
     from sfstream.rx.items import Burst as Burst
@@ -82,8 +91,9 @@ if TYPE_CHECKING:  # checkers and editors see real names, and no `__getattr__` t
     from sfstream.rx.packet import Jump as Jump
     from sfstream.rx.packet import Packet as Packet
     from sfstream.rx.packet import RadioPath as RadioPath
-    from sfstream.rx.scan.scanner import scan as scan
+    from sfstream.rx.windows import SlidingWindows as SlidingWindows
     from sfstream.sim.link import Impairments as Impairments
+    from sfstream.sim.modulation import modulate as modulate
     from sfstream.sim.oracles import true_detect as true_detect
     from sfstream.sim.oracles import true_offsets as true_offsets
     from sfstream.sim.oracles import true_sync as true_sync

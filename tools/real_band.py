@@ -10,10 +10,10 @@ import numpy as np
 from streamz import Stream
 
 from sfstream import Channel, from_array
-from sfstream.operators.channelize import PIECE_SAMPLES
 from sfstream.operators.suppress import suppress
 from sfstream.pipeline import load_pipeline
 from sfstream.protocols.transmission import transmission
+from sfstream.rx.frontend.channelize import PIECE_SAMPLES
 from sfstream.rx.items import Baseband
 from sfstream.sim.interference import Band, Carrier, Disturbance, GainSteps, Impulses, LoraTraffic
 from sfstream.sim.link import CHANNELS, bury, radiate

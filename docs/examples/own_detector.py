@@ -1,10 +1,8 @@
 """A detector of one's own, in place of dechirp, window_accumulate and detect. It needs no phase and allows no drift."""
 
-from collections import deque
-
 import numpy as np
 
-from sfstream import Baseband, Detected, Operator, Preamble, plan, simulate
+from sfstream import Baseband, Detected, Operator, Preamble, SlidingWindows, chirp, plan, simulate
 
 
 class median_detector(Operator):
@@ -18,23 +16,16 @@ class median_detector(Operator):
         self.flush()
 
     def flush(self):
-        self.held, self.rows = np.zeros(0, np.complex64), deque(maxlen=8)
+        self.windows = SlidingWindows(chirps=8, step=1)
         return ()
 
     def process(self, baseband):
-        size = 2**baseband.channel.sf
-        chips, width = np.arange(2 * size) / 2, 2 * size
-        matched = np.fft.fft(np.exp(1j * np.pi * chips * (chips / size - 1))).conj()
-        start, samples = baseband.start - len(self.held), np.concatenate([self.held, baseband.iq])
-        whole, found = len(samples) // width * width, []
-        for at in range(0, whole, width):
-            power = np.abs(np.fft.ifft(np.fft.fft(samples[at : at + width]) * matched)) ** 2
-            self.rows.append(power * np.log(2) / (np.median(power) or 1))  # in units of the noise
-            usual = np.median(self.rows, axis=0)
-            if len(self.rows) == 8 and usual.max() > self.threshold:
-                first_sample = start + at - 7 * width + usual.argmax()
-                found.append(Preamble(start_chip=first_sample / 2, chirps=8, snr=usual.max() - 1))
-        self.held = samples[whole:]
+        matched, found = np.fft.fft(chirp(baseband.channel.sf)).conj(), []
+        for window in self.windows.push(baseband):
+            powers = np.abs(np.fft.ifft(np.fft.fft(window.iq.reshape(8, -1)) * matched)) ** 2
+            usual = np.median(powers, axis=0) * np.log(2) / (np.median(powers) or 1)  # in units of the noise
+            if usual.max() > self.threshold:
+                found.append(Preamble(start_chip=(window.start + usual.argmax()) / 2, chirps=8, snr=usual.max() - 1))
         yield Detected(baseband, found)
 
 

@@ -13,7 +13,7 @@ from streamz import Stream
 
 from sfstream.cli.listening import Listening
 from sfstream.cli.reporting import Reporting
-from sfstream.cli.run_summary import Debrief
+from sfstream.cli.run_summary import RunSummary
 from sfstream.cli.running import Progress, handling_signals, run_with_status
 from sfstream.cli.terminal import StatusLine, announce_loading, counted, erase_status, say
 from sfstream.cli.tuning import tune_recording
@@ -66,7 +66,7 @@ class _Report:
         self.tally = reporting.attach(self.packets, None if self._is_several else entries[0].start_time)
         self.total_s, self.reported_s = sum(entry.duration_s for entry in entries), 0.0
         self.stopped_by: int | None = None
-        self.debrief = Debrief()
+        self.summary = RunSummary()
         self._entry: Entry | None = None
         self._began = time.monotonic()
 
@@ -98,10 +98,10 @@ def _run_here(entries: Sequence[Entry], pipeline: str, report: _Report) -> None:
     for entry in entries:
         recording, progress = entry.open(), Progress()
         sink = receive(recording, entry.channels, stages).sink(partial(report.add, entry))
-        report.debrief.watch(recording)
+        report.summary.watch(recording)
         try:
             run_with_status(recording, lambda now: report.status(report.reported_s + now.signal_s), progress)
-            report.debrief.collect(recording)
+            report.summary.collect(recording)
         except SfstreamError as error:
             raise _naming(entry.name, error) from error
         finally:
@@ -129,15 +129,15 @@ def _run_on_dask(entries: Sequence[Entry], pipeline: str, report: _Report, worke
                 line.draw(f"{report.status(step.worked_s)}  {counted(step.workers, 'worker')}")
 
 
-def _sample_here(entry: Entry, pipeline: str, debrief: Debrief) -> None:
+def _sample_here(entry: Entry, pipeline: str, summary: RunSummary) -> None:
     """Workers return only packets, so what else there is to hear is learnt from a short run in this process."""
     excerpt = replace(entry, samples=entry.samples[: round(SAMPLED_S * entry.rate_hz)])
     with held_warnings():  # the workers gave them
         recording = excerpt.open()
         receive(recording, entry.channels, pipeline)
-        debrief.watch(recording)
+        summary.watch(recording)
         recording.run()
-    debrief.collect(recording)
+    summary.collect(recording)
     say(f"In the first {excerpt.duration_s:.1f} s of {entry.name}:")
 
 
@@ -171,7 +171,7 @@ def replay_archive(
     if on_dask and report.stopped_by:
         raise typer.Exit(128 + report.stopped_by)
     if on_dask and not report.tally.good:
-        _sample_here(entries[0], pipeline, report.debrief)
-    report.debrief.say(report.tally, [channel for entry in entries for channel in entry.channels], next_steps)
+        _sample_here(entries[0], pipeline, report.summary)
+    report.summary.say(report.tally, [channel for entry in entries for channel in entry.channels], next_steps)
     if report.stopped_by:
         raise typer.Exit(128 + report.stopped_by)

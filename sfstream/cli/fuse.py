@@ -91,7 +91,7 @@ def fuse(
     Each gives a recording, or the bursts that `live --bursts` and `replay --bursts` write to a file or a pipe. Their
     starts may differ by a second, or by more if all state a start time.
     """
-    from sfstream.cli.run_summary import Debrief
+    from sfstream.cli.run_summary import RunSummary
     from sfstream.cli.running import handling_signals
     from sfstream.pipeline.gateways.host import Host
     from sfstream.pipeline.gateways.inputs import open_inputs, share_options
@@ -103,11 +103,11 @@ def fuse(
     )
     inputs = open_inputs(files, readings, swap_iq)
     host = Host(inputs, timeout)
-    recordings, debrief = [each for each in inputs if not isinstance(each, Path)], Debrief()
+    recordings, summary = [each for each in inputs if not isinstance(each, Path)], RunSummary()
     channels = _tuning(listening, host.burst_channels, recordings).announced()
     reporting.check_channels(channels)
     for recording in recordings:
-        debrief.watch(recording)
+        summary.watch(recording)
     announce_loading()
     tally = reporting.attach(host.receive(channels, listening.pipeline), host.start_time)
     line, signals = StatusLine(), list[int]()
@@ -127,9 +127,9 @@ def fuse(
             host.run(carry_on)
     finally:
         erase_status()
-    debrief.collect(*host.roots)
+    summary.collect(*host.roots)
     ending = ", stopped before the end" if signals else ""
     say(f"{tally} in {host.signal_s:.1f} s of signal from {counted(len(files), 'input')}{ending}")
-    debrief.say(tally, channels, _next_steps(listening, readings, swap_iq))
+    summary.say(tally, channels, _next_steps(listening, readings, swap_iq))
     if signals:
         raise typer.Exit(128 + signals[0])

@@ -12,7 +12,6 @@ from sfstream.cli.listening import Listening
 from sfstream.cli.options import CenterFreq, Duration, FileFormat, Force, Ppm, Rate, Start, SwapIq
 from sfstream.cli.reporting import Reporting
 from sfstream.cli.terminal import StatusLine, announce_loading, erase_status
-from sfstream.cli.tuning import tune_recording
 from sfstream.support.errors import require
 
 
@@ -50,6 +49,7 @@ def inspect(
     require(find_spec("matplotlib"), "inspect draws with matplotlib: pip install 'sfstream[plot]'")
     refusal = "inspect reads a recording more than once, so it cannot take a pipe; save it with `sfstream convert`"
     require(file != "-" and not Path(file).is_fifo(), refusal)
+    from sfstream.cli.tuning import tune_recording
     from sfstream.io.recordings.opening import open_recording
 
     recording = open_recording(

@@ -25,22 +25,22 @@ def live(
 
     Without --device, the first radio found is used. Rate and centre are chosen to suit the channels.
     """
-    from sfstream.cli.run_summary import Debrief, inspect_command, inspect_steps
+    from sfstream.cli.run_summary import RunSummary, inspect_command, inspect_steps
     from sfstream.cli.tuning import tune_radio
 
     reporting.check(record, bursts=bursts)
-    tuning, debrief = tune_radio(listening, options.center_freq), Debrief()
+    tuning, summary = tune_radio(listening, options.center_freq), RunSummary()
     with options.open(tuning.channels) as radio:
         channels = tuning.announced()
         radio.settings["listening"] = listening.remembered(channels)
-        debrief.watch(radio)
+        summary.watch(radio)
         announce_loading()
         packets, writer = reporting.receiver(radio, channels, listening.pipeline, bursts, cores)
         start_radio(radio, record, reporting.force)
         tally = reporting.attach(packets, radio.start_time, writer)
         run_radio(radio, lambda: str(tally))
-        debrief.collect(radio)
-        debrief.soundness.clipped_samples = radio.health.clipped_samples  # it knows its converter's limits
+        summary.collect(radio)
+        summary.health.clipped_samples = radio.health.clipped_samples  # it knows its converter's limits
     steps = [] if record else [f"Run again with --record {SUGGESTED_RECORDING} --duration 60, while the node sends."]
     command = inspect_command(record or SUGGESTED_RECORDING, Listening(pipeline=listening.pipeline))
-    debrief.say(tally, channels, steps + inspect_steps(command))
+    summary.say(tally, channels, steps + inspect_steps(command))

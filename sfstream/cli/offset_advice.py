@@ -22,7 +22,7 @@ def _ample(value: float, step: int, most: int) -> int:
 
 
 @dataclass
-class Straying:
+class OffsetAdvice:
     """The most that loud, good packets have shown."""
 
     ppm: float = 0.0

@@ -9,7 +9,6 @@ from sfstream.cli.listening import Listening
 from sfstream.cli.options import CenterFreq, Duration, FileFormat, Ppm, Rate, Scheduler, Start, SwapIq, whole
 from sfstream.cli.reporting import Bursts, Cores, Reporting
 from sfstream.cli.terminal import announce_loading, say
-from sfstream.cli.tuning import tune_recording
 from sfstream.support.errors import require
 
 
@@ -37,8 +36,9 @@ def replay(
     Rate and centre come from a file's metadata or its name. Where they do not, give --rate; the centre is then --freq.
     A recording from `live` or `simulate` remembers what was listened for.
     """
-    from sfstream.cli.run_summary import Debrief, inspect_command, inspect_steps
+    from sfstream.cli.run_summary import RunSummary, inspect_command, inspect_steps
     from sfstream.cli.running import Progress, run_with_status
+    from sfstream.cli.tuning import tune_recording
     from sfstream.io.recordings.opening import open_recording
 
     reporting.check(inputs=tuple(map(Path, files)), bursts=bursts)
@@ -84,12 +84,12 @@ def replay(
             done = f"{progress.signal_s / total_s:4.0%}  {done} of {total_s:.0f} s"
         return f"{done}  {1 / max(progress.load, 1e-6):.1f}x real time  {tally}"
 
-    progress, debrief = Progress(), Debrief()
-    debrief.watch(recording)
+    progress, summary = Progress(), RunSummary()
+    summary.watch(recording)
     run_with_status(recording, status, progress)
-    debrief.collect(recording)
+    summary.collect(recording)
     say(f"{tally} in {progress.signal_s:.1f} s of signal{', stopped before the end' if progress.stopped_by else ''}")
     is_pipe = recording.storage.piped
-    debrief.say(tally, channels, inspect_steps(inspecting("FILE" if is_pipe else files[0]), is_pipe))
+    summary.say(tally, channels, inspect_steps(inspecting("FILE" if is_pipe else files[0]), is_pipe))
     if progress.stopped_by:
         raise typer.Exit(128 + progress.stopped_by)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sfstream.cli.offset_advice import Straying
+from sfstream.cli.offset_advice import OffsetAdvice
 from sfstream.cli.options import Force, whole
 from sfstream.cli.terminal import counted, erase_status, say
 from sfstream.support.errors import require
@@ -36,7 +36,7 @@ class Tally:
     packets: int = 0
     unsure: int = 0
     failed: int = 0
-    straying: Straying = field(default_factory=Straying)
+    offsets: OffsetAdvice = field(default_factory=OffsetAdvice)
 
     @property
     def good(self) -> int:
@@ -46,7 +46,7 @@ class Tally:
         self.packets += 1
         self.unsure += packet.status == "unsure"
         self.failed += packet.status == "failed"
-        self.straying.add(packet)
+        self.offsets.add(packet)
         erase_status()
 
     def __str__(self) -> str:

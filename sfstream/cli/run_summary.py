@@ -9,7 +9,7 @@ from streamz import Stream
 
 from sfstream.cli.listening import Listening, sync_word_text
 from sfstream.cli.reporting import Tally
-from sfstream.cli.sample_health import Soundness, measure_soundness
+from sfstream.cli.sample_health import SampleHealth, measure_health
 from sfstream.cli.terminal import counted, say
 from sfstream.cli.tuning import sfs_text
 from sfstream.rx.channel import Channel
@@ -50,13 +50,13 @@ def _places(heard: Iterable[Overheard]) -> str:
 
 
 @dataclass
-class Debrief:
+class RunSummary:
     overheard: Counter[Overheard] = field(default_factory=Counter)
-    soundness: Soundness = field(default_factory=Soundness)
+    health: SampleHealth = field(default_factory=SampleHealth)
 
     def watch(self, source: Stream) -> None:
         """Before the run."""
-        measure_soundness(source, self.soundness)
+        measure_health(source, self.health)
 
     def collect(self, *roots: Stream) -> None:
         """After it."""
@@ -95,23 +95,23 @@ class Debrief:
         return lines
 
     def _faults_of_samples(self) -> list[str]:
-        soundness, lines = self.soundness, []
-        if soundness.is_silent:
+        health, lines = self.health, []
+        if health.is_silent:
             lines.append("The samples are silent, without even noise: check the radio, or what wrote the file.")
-        if (share := soundness.clipped_samples / max(1, soundness.samples)) >= NOTABLE_CLIPPED_SHARE:
+        if (share := health.clipped_samples / max(1, health.samples)) >= NOTABLE_CLIPPED_SHARE:
             lines.append(f"{100 * share:.3g}% of the samples are clipped: lower the radio's gain.")
-        if soundness.gaps:
+        if health.gaps:
             lines.append(
-                f"{soundness.lost_s:.3f} s are lost in {counted(soundness.gaps, 'gap')}, and a packet seldom survives "
+                f"{health.lost_s:.3f} s are lost in {counted(health.gaps, 'gap')}, and a packet seldom survives "
                 "one: lower the radio's sample rate, or the computer's load."
             )
         return lines
 
     def say(self, tally: Tally, channels: Sequence[Channel], next_steps: Sequence[str]) -> None:
-        lines = self._other_sync_words() + tally.straying.advice(channels, self.overheard)
+        lines = self._other_sync_words() + tally.offsets.advice(channels, self.overheard)
         if not tally.good:
             lines += self._unread_signals(tally)
-            if not lines and not self.soundness.is_silent:
+            if not lines and not self.health.is_silent:
                 lines.append("Heard no preamble there: check --freq, --bw and --sf against the transmitter.")
             lines += [*self._faults_of_samples(), *next_steps]
         for line in lines:

@@ -14,7 +14,7 @@ LEAST_CLIPPED_SHARE = 1e-3  # of a chunk; noise reaches its own peak far less of
 
 
 @dataclass
-class Soundness:
+class SampleHealth:
     samples: int = 0
     clipped_samples: int = 0
     gaps: int = 0
@@ -37,23 +37,23 @@ def _clipped_samples(iq: np.ndarray) -> int:
     return count if count > max(4, LEAST_CLIPPED_SHARE * len(iq)) else 0
 
 
-class measure_soundness(Operator):
+class measure_health(Operator):
     accepts = Samples
 
-    def __init__(self, upstream: Stream, soundness: Soundness) -> None:
+    def __init__(self, upstream: Stream, health: SampleHealth) -> None:
         super().__init__(upstream)
-        self._soundness = soundness
+        self._soundness = health
         self._expected: int | None = None
 
     def process(self, chunk: Samples) -> tuple[()]:
-        soundness, iq = self._soundness, chunk.iq
+        health, iq = self._soundness, chunk.iq
         if chunk.port == 0:
             if self._expected is not None and (chunk.start > self._expected or chunk.resync):
-                soundness.gaps += 1
-                soundness.lost_s += max(0, chunk.start - self._expected) / chunk.rate_hz
+                health.gaps += 1
+                health.lost_s += max(0, chunk.start - self._expected) / chunk.rate_hz
             self._expected = chunk.start + len(iq)
         if len(iq):
-            soundness.samples += len(iq)
-            soundness.clipped_samples += _clipped_samples(iq)
-            soundness.varies = soundness.varies or bool((iq != iq[0]).any())
+            health.samples += len(iq)
+            health.clipped_samples += _clipped_samples(iq)
+            health.varies = health.varies or bool((iq != iq[0]).any())
         return ()

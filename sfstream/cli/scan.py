@@ -15,8 +15,8 @@ from sfstream.support.errors import require
 from sfstream.support.units import format_hz
 
 if TYPE_CHECKING:
+    from sfstream.pipeline import scanning
     from sfstream.rx.channel import Channel
-    from sfstream.rx.scan import scanner
 
 USUAL_RATE_HZ = 2e6
 MOST_UNREAD = 5  # that are listed
@@ -27,7 +27,7 @@ def _setting(channel: "Channel") -> str:
     return f"{format_hz(channel.freq_hz)} SF{channel.sf} {channel.bandwidth_hz / 1e3:.4g} kHz{sense}"
 
 
-def _say_findings(found: "scanner.scan", command: list[str]) -> None:
+def _say_findings(found: "scanning.scan", command: list[str]) -> None:
     if not found.networks:
         say("Found no network. A packet must have a header, and the SNR that LoRa's data sheet asks for.")
     for network in sorted(found.networks, key=lambda each: each.channel.freq_hz):
@@ -71,7 +71,7 @@ def _scan_radio(options: RadioOptions, reporting: Reporting) -> None:
         [Channel((options.center_freq or 0) + (options.rate or 0) / 4, BANDWIDTHS_HZ[0], max_ppm=0)]
     ) as radio:
         announce_loading()
-        from sfstream.rx.scan.scanner import scan
+        from sfstream.pipeline.scanning import scan
 
         found = scan(radio)
         radio.start()
@@ -123,9 +123,9 @@ def scan(
     )
     require(recording.center_hz is not None, f"{file} does not say its centre: give --center-freq, such as 868.3M")
     announce_loading()
-    from sfstream.rx.scan import scanner
+    from sfstream.pipeline import scanning
 
-    found, progress = scanner.scan(recording), Progress()
+    found, progress = scanning.scan(recording), Progress()
     tally = reporting.attach(found, recording.start_time)
     total = f" of {recording.sample_count / recording.rate_hz:.0f} s" if recording.sample_count else ""
     run_with_status(recording, lambda now: f"{now.signal_s:.0f} s{total}  {tally}", progress)

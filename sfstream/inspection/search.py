@@ -11,11 +11,12 @@ from sfstream.io.recordings.recording import Recording
 from sfstream.operators.tap import tap
 from sfstream.phy.modem import BANDWIDTHS_HZ
 from sfstream.pipeline import load_pipeline
+from sfstream.pipeline.scanning import scan
+from sfstream.protocols.catalogue import protocols_at
 from sfstream.rx.branches import is_held
 from sfstream.rx.channel import Channel
 from sfstream.rx.packet import Packet
-from sfstream.rx.scan.listener import protocols_at
-from sfstream.rx.scan.scanner import Unread, scan
+from sfstream.rx.scan.scanner import Unread
 from sfstream.rx.scan.survey import held_bandwidths
 from sfstream.support.units import format_hz
 

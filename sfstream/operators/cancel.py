@@ -1,75 +1,66 @@
 """The `cancel` operator."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 
 from streamz import Stream
 
+from sfstream.operators.channelize import same_band
+from sfstream.operators.fusing import FusingOperator
 from sfstream.operators.tap import tap
-from sfstream.operators.twins import Stages
-from sfstream.rx.cancellation.canceller import Canceller
-from sfstream.rx.cancellation.rounds import Round
-from sfstream.rx.channel import Channel
-from sfstream.rx.items import Baseband, Detected
+from sfstream.rx.cancellation.cancel import USUAL_ROUNDS, Cancel
+from sfstream.rx.items import Baseband, Samples
 from sfstream.rx.packet import Packet
 from sfstream.stream.operator import Operator
-from sfstream.support.errors import require
-
-USUAL_ROUNDS, MOST_ROUNDS = 8, 32
+from sfstream.stream.repeating import step_maker, watch
+from sfstream.stream.step_operator import StepOperator
 
 
 class cancel(Operator):
     """Subtract each decoded packet from the channel, and search what is left, up to `rounds` times over.
 
     Copies of the stages between `channelize` and this one do the searching. Good packets pass at once, and failed ones
-    wait until no round can mend them. Without `sync` before it, as when gateways are fused, packets only pass through.
+    wait until no round can mend them. Where gateways are fused, packets only pass through.
     """
 
     accepts = emits = Packet
 
     def __init__(self, upstream: Stream, rounds: int = USUAL_ROUNDS) -> None:
-        require(1 <= rounds <= MOST_ROUNDS, f"rounds must be 1 to {MOST_ROUNDS}, not {rounds}")
-        self._stages = Stages.leading_to(upstream)
+        nodes = _since_baseband(upstream)
+        running = [node._step for node in nodes if isinstance(node, StepOperator)]
+        self._cancel = Cancel([step_maker(node) for node in nodes], running, rounds)
         super().__init__(upstream)
-        self.rounds = rounds
-        self._canceller: Canceller | None = None
-        if self._stages:
-            self._stages.on_detections(self._on_detections)
-            tap(self._stages.head, lambda baseband: self._pass_on(lambda: self._follow(baseband)))
+        if nodes:
+            watch(nodes, self, self._cancel.watch)
+            tap(nodes[0].upstream, self._follow)
 
-    def _started(self, channel: Channel) -> Canceller:
-        assert self._stages
-        self._canceller = self._canceller or Canceller(channel, self._stages, self._listen, self.rounds)
-        return self._canceller
+    def _follow(self, baseband: Baseband) -> None:
+        self._cancel.shedding = self.shedding
+        self._pass_on(lambda: self._cancel.follow(baseband))
 
-    def _listen(self, round: Round) -> Stages:
-        assert self._stages and self._canceller
-        twin, canceller = self._stages.twin(), self._canceller
-        twin.on_detections(lambda detected: round.note_preambles(detected.preambles))
-        twin.on_packets(lambda packet: canceller.hear(round, packet, twin.combined))
-        return twin
+    def process(self, packet: Packet) -> Iterable[Packet]:
+        return self._cancel.process(packet)
 
-    def _on_detections(self, detected: Detected) -> None:
-        self._started(detected.baseband.channel).rounds[0].note_preambles(detected.preambles)
-
-    def _follow(self, baseband: Baseband) -> list[Packet]:
-        canceller = self._started(baseband.channel)
-        canceller.residual.append(baseband.start, baseband.iq)
-        canceller.advance(is_shedding=self.shedding > 0)
-        return canceller.take()
-
-    def process(self, packet: Packet) -> Iterator[Packet]:
-        if self._canceller and self._stages:
-            self._canceller.hear(self._canceller.rounds[0], packet, self._stages.combined)
-            yield from self._canceller.take()
-        else:
-            yield packet
-
-    def flush(self) -> Iterator[Packet]:
-        if canceller := self._canceller:
-            canceller.advance(has_ended=True, is_shedding=self.shedding > 0)
-            self._canceller = None
-            yield from canceller.take()
+    def flush(self) -> Iterable[Packet]:
+        return self._cancel.flush()
 
     def close(self) -> None:
-        for round in self._canceller.rounds[1:] if self._canceller else ():
-            round.end(flushing=False)
+        self._cancel.close()
+
+
+def _since_baseband(last: Stream) -> list[Stream]:
+    """The nodes that lead here from one channel's samples. Empty if several streams join on the way."""
+    nodes: list[Stream] = []
+    while not _channelizes(last):
+        if isinstance(last, FusingOperator) or len(last.upstreams) > 1:
+            return []
+        if not last.upstreams:  # the baseband is of the user's own making
+            takes_it = [getattr(node, "accepts", None) is Baseband for node in nodes]
+            return nodes[takes_it.index(True) :] if any(takes_it) else []
+        nodes.insert(0, last)
+        last = last.upstream
+    return nodes
+
+
+def _channelizes(node: Stream) -> bool:
+    types = getattr(node, "accepts", None), getattr(node, "emits", None)
+    return types == (Samples, Baseband) or isinstance(node, same_band)

@@ -1,86 +1,14 @@
 """The `excerpt` operator."""
 
-import math
-from collections import Counter
-from collections.abc import Iterable, Iterator
-
-import numpy as np
-from streamz import Stream
-
-from sfstream.rx.decoding.decoders import decoder_for
-from sfstream.rx.gateways.gateway import is_sure
-from sfstream.rx.items import Baseband, Detected
-from sfstream.rx.sync.acquisition import FrameSync
-from sfstream.rx.sync.frames import longest_packet_chirps
-from sfstream.rx.sync.identification import HEADER_LIST
-from sfstream.rx.sync.scheduling import Scheduler
-from sfstream.stream.operator import Operator
-
-SURE_SIGNIFICANCE = 8.0  # such a preamble is passed on even if its frame could not be read
-HEARTBEAT_S = 1.0
-PADDING_S, PADDING_CHIRPS = 0.25, 24  # more than the silence with which `dechirp` ends a stream
+from sfstream.rx.gateways.excerpt import Excerpt
+from sfstream.stream.step_operator import StepOperator
 
 
-class excerpt(Operator):
+class excerpt(StepOperator):
     """Keep only the baseband around packets, for a gateway to send to `fuse`.
 
     Excerpts come in order and never overlap. An empty one says that nothing before its start is still to come;
     while no samples are sent there is one such heartbeat for each second of the stream.
     """
 
-    accepts, emits = Detected, Baseband
-
-    def __init__(self, upstream: Stream) -> None:
-        super().__init__(upstream)
-        self._scheduler: Scheduler | None = None
-        self._wanted: list[tuple[int, int]] = []
-        self._sent = self._heard = self._beat_at = 0  # in samples
-
-    def process(self, detected: Detected) -> Iterator[Baseband]:
-        baseband = detected.baseband
-        scheduler = self._scheduler = self._scheduler or Scheduler(
-            baseband.channel, decoder_for("list", HEADER_LIST), True, Counter()
-        )
-        self._note_heard(baseband)
-        self._want(scheduler, scheduler.push(baseband, detected.preambles))
-        settled = min(scheduler.oldest_needed, self._heard)
-        yield from self._send(scheduler, settled)
-        if scheduler.buffer.stop >= self._beat_at:
-            self._beat_at = scheduler.buffer.stop + round(2 * HEARTBEAT_S * baseband.channel.bandwidth_hz)
-            self._sent = max(self._sent, settled)
-            yield Baseband(np.zeros(0, np.complex64), self._sent, baseband.channel)
-        scheduler.buffer.forget_before(settled)
-
-    def flush(self) -> Iterator[Baseband]:
-        scheduler, self._scheduler = self._scheduler, None
-        if scheduler:
-            self._want(scheduler, scheduler.advance(math.inf))
-            yield from self._send(scheduler, self._heard)
-            self._wanted = []
-
-    def _note_heard(self, baseband: Baseband) -> None:
-        """Padding must not count as sent: after a break, the stream carries on from where the padding began."""
-        iq, channel = baseband.iq, baseband.channel
-        padding = 2 * round(PADDING_S * channel.bandwidth_hz + PADDING_CHIRPS * 2**channel.sf)
-        self._heard = max(self._heard, baseband.start + len(iq) - padding)
-        if len(iq) and (iq[-1] or iq.any()):
-            self._heard = max(self._heard, baseband.start + (len(iq) if iq[-1] else int(np.flatnonzero(iq)[-1]) + 1))
-
-    def _want(self, scheduler: Scheduler, syncs: Iterable[FrameSync]) -> None:
-        width = 2 * 2**scheduler.channel.sf
-        for sync in syncs:
-            if sync.frame or sync.significance > SURE_SIGNIFICANCE:
-                unknown = 0 if is_sure(sync) else longest_packet_chirps(scheduler.channel.sf)
-                stop = max(sync.last_sample, 2 * round(sync.chip(unknown)))
-                self._wanted = sorted([*self._wanted, (sync.first_sample, stop + 4 * width)])
-
-    def _send(self, scheduler: Scheduler, settled: int) -> Iterator[Baseband]:
-        """Whatever is wanted, as far as no earlier excerpt can still turn up."""
-        for start, stop in self._wanted:
-            if start > max(settled, self._sent):
-                break
-            start, stop = max(start, self._sent), min(stop, self._heard)
-            if start < stop:
-                self._sent = stop
-                yield Baseband(scheduler.buffer.read(start, stop), start, scheduler.channel)
-        self._wanted = [(start, stop) for start, stop in self._wanted if stop > self._sent]
+    step_type = Excerpt

@@ -1,22 +1,17 @@
 """The `suppress` operator."""
 
-from collections.abc import Iterator
-
 from streamz import Stream
 
-from sfstream.operators.channelize import _branch, channelize
-from sfstream.rx.buffer import SampleBuffer
-from sfstream.rx.channel import Channel
-from sfstream.rx.frontend.interference.suppressor import MARGIN, Suppressor, block_samples
-from sfstream.rx.frontend.interference.versions import Version
+from sfstream.operators.channelize import channelize, same_band
 from sfstream.rx.frontend.shared import SharedWork
-from sfstream.rx.items import Baseband
-from sfstream.stream.operator import Operator
+from sfstream.rx.frontend.suppress import Suppress
+from sfstream.rx.step import AnyStep
+from sfstream.stream.step_operator import StepOperator
 
 SHARED_BLOCKS = 32  # more than one piece from `channelize` holds, at two samples per chip or more
 
 
-class suppress(Operator):
+class suppress(StepOperator):
     """Cut carriers, subtract LoRa chirps of other slopes, and weigh bursts down. A clean band passes untouched.
 
     Blocks sit on a fixed grid of the stream, so nothing downstream can tell how the input was cut.
@@ -25,42 +20,13 @@ class suppress(Operator):
     >>> source.channelize(channel).suppress().dechirp()
     """
 
-    accepts = emits = Baseband
+    step_type = Suppress
 
     def __init__(self, upstream: Stream) -> None:
-        super().__init__(upstream)
-        self._buffer, self._channel = SampleBuffer(), Channel()
-        self._suppressor: Suppressor | None = None
-        self._start = self._size = self._next_block = 0
-        origin = upstream.upstreams[0] if isinstance(upstream, _branch) else upstream
+        origin = upstream.upstreams[0] if isinstance(upstream, same_band) else upstream
         capacity = SHARED_BLOCKS if isinstance(origin, channelize) else 0  # only its arrays are known never to change
-        self._shared = SharedWork.among_listeners_to(origin, "blocks", capacity)
+        super().__init__(upstream, SharedWork.among_listeners_to(origin, "blocks", capacity))
 
-    def process(self, baseband: Baseband) -> Iterator[Baseband]:
-        if not self._suppressor:
-            self._suppressor, self._channel = Suppressor(baseband.channel.sf), baseband.channel
-            self._start, self._size = baseband.start, block_samples(baseband.channel.bandwidth_hz)
-            self._next_block = self._start // self._size
-        self._shared.turn_to(baseband.iq)
-        self._buffer.append(baseband.start, baseband.iq)
-        return self._blocks(self._suppressor, (self._buffer.stop - MARGIN) // self._size)
-
-    def flush(self) -> Iterator[Baseband]:
-        if self._suppressor:
-            yield from self._blocks(self._suppressor, (self._buffer.stop - 1) // self._size + 2)
-        self._buffer, self._suppressor = SampleBuffer(), None
-
-    def _received(self, start: int, stop: int) -> Version:
-        key = (start, self._start, self._buffer.stop)
-        return self._shared.once(key, lambda: Version(self._buffer.read(start, stop)))
-
-    def _blocks(self, suppressor: Suppressor, stop_block: int) -> Iterator[Baseband]:
-        while self._next_block < stop_block:
-            index, self._next_block = self._next_block, self._next_block + 1
-            start, stop = index * self._size, self._next_block * self._size
-            previous = suppressor.push(index, self._received(start - MARGIN, stop + MARGIN))
-            self._buffer.forget_before(stop - MARGIN)
-            if previous is not None:
-                first = start - self._size
-                skipped = max(0, self._start - first)
-                yield Baseband(previous[skipped : self._buffer.stop - first], first + skipped, self._channel)
+    def _as_step(self) -> AnyStep:
+        """Other samples share nothing with these."""
+        return Suppress() if type(self) is suppress else super()._as_step()

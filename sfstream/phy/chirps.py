@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sfstream.phy.modem import Modem, delimiter_chips
+from sfstream.phy.modem import SHORT_FACTORS, Modem, check_sf, delimiter_chips
+from sfstream.support.arguments import checks_arguments
+from sfstream.support.errors import require
 
 
 def chirp_cycles(chip: np.ndarray | float, value: np.ndarray | float, sf: int) -> np.ndarray:
@@ -17,6 +19,17 @@ def chirp_cycles(chip: np.ndarray | float, value: np.ndarray | float, sf: int) -
         return folded * (folded - size) / (2 * size)
 
     return base(np.add(chip, value)) - base(value)
+
+
+@checks_arguments
+def chirp(sf: int, value: int = 0, samples_per_chip: int = 2) -> np.ndarray:
+    """One up-chirp at unit amplitude. A down-chirp is its conjugate."""
+    if sf not in SHORT_FACTORS:
+        check_sf(sf)
+    require(0 <= value < 2**sf, f"a chirp's value at SF{sf} is 0 to {2**sf - 1}, not {value}")
+    require(samples_per_chip >= 1, f"samples_per_chip must be 1 or more, not {samples_per_chip}")
+    chips = np.arange(samples_per_chip * 2**sf) / samples_per_chip
+    return np.exp(2j * np.pi * chirp_cycles(chips, value, sf)).astype(np.complex64)
 
 
 def payload_cycles(sf: int) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 
 from streamz import Stream
 
+from sfstream.operators.fusing import FusingOperator, report_once
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import Baseband, Detected, Samples
 from sfstream.rx.packet import Packet
@@ -134,13 +135,10 @@ class Pipeline:
 
     def join(self, detections: Sequence[Stream], channel: Channel) -> Stream:
         """The packets that these gateways' detections add up to."""
-        from sfstream.operators.fuse import fuse  # loads the compiled kernels
-        from sfstream.operators.report_once import report_once
-
         _, sync, back = self.split()
         fuser = sync.build_fused(detections, channel)
         packets = chain(back, fuser, channel)
-        return report_once(packets, fuser) if isinstance(fuser, fuse) else packets
+        return report_once(packets, fuser.fuser) if isinstance(fuser, FusingOperator) else packets
 
     def build(self, source: AnyStream, channel: Channel) -> Chain[Packet]:
         """The stream of packets on this channel. A source with several ports has them fused."""

@@ -9,8 +9,9 @@ from sfstream.planner.firmware.python import python_sender
 from sfstream.planner.packet import DEFAULT_MARGIN_DB, PlannedPacket
 from sfstream.planner.radio import CHIPS, SLEEP_UA, Radio
 from sfstream.protocols import ostinato
+from sfstream.protocols.catalogue import PROTOCOLS
 from sfstream.protocols.sfusion import NODES, Mode
-from sfstream.protocols.transmission import PROTOCOLS, transmission
+from sfstream.protocols.transmission import transmission
 from sfstream.support.arguments import checked, checks_arguments, sync_word_from
 from sfstream.support.errors import SfstreamError, require
 from sfstream.support.units import MOST_DRIFT_HZ_S, parse_cr

@@ -1,7 +1,7 @@
 """What every protocol tells the receiver about its packets. Chirp indices count from the first payload chirp."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 from sfstream.phy.blocks import DATA_COLUMNS
@@ -44,11 +44,42 @@ class Reading(NamedTuple):
     tail: tuple[int, ...] = ()  # the values that this payload implies for the check tail
 
 
+class Mode(Protocol):
+    """A way to repeat whole blocks. Its first block begins with a pilot, and then a chirp that holds the length."""
+
+    @property
+    def sf(self) -> int: ...
+    @property
+    def m(self) -> int: ...
+    @property
+    def cr(self) -> int: ...
+    @property
+    def copies(self) -> int: ...
+    @property
+    def preamble(self) -> int: ...
+    @property
+    def capacity(self) -> int: ...
+    @property
+    def header_block(self) -> Block: ...
+    @property
+    def length_mask(self) -> int:
+        """The bits of the second chirp that hold the length."""
+
+    def header(self, length: int) -> int: ...
+    def frame(self, length: int) -> "Frame": ...
+
+
 class Frame(Protocol):
     """The layout of one packet, once its mode and length are known."""
 
     @property
     def protocol(self) -> str: ...
+    @property
+    def kind(self) -> str:
+        """The name of its `Kind`."""
+
+    @property
+    def mode(self) -> Mode | None: ...
     @property
     def sf(self) -> int: ...
     @property
@@ -77,8 +108,43 @@ class Frame(Protocol):
     def check_bits(self) -> int:
         """How many bits inside the blocks check the payload."""
 
-    def encode(self, payload: bytes) -> list[int]:
+    def encode(self, payload: bytes, node: int | None = None) -> list[int]:
         """Every chirp value after the down-chirps."""
+
+    def padded_block(self, payload: bytes) -> Block | None:
+        """The last block, if a payload does not tell all of it."""
 
     def read(self, blocks: Sequence[Sequence[int]]) -> Reading:
         """Interpret one set of chirp values per block."""
+
+
+class HeaderFormat(Protocol):
+    """One block that names the frame."""
+
+    @property
+    def block(self) -> Block: ...
+    @property
+    def check_bits(self) -> int: ...
+
+    def frames(self, values: Sequence[int]) -> Mapping[Frame, float]:
+        """Those that the block's values allow, with their prior probabilities. Empty if the values are no header."""
+
+
+@dataclass(frozen=True)
+class Kind:
+    """Packets that a first block tells from all others, and how to find a packet's frame."""
+
+    name: str
+    openings: tuple[Opening, ...] = field(compare=False)
+    longest_preamble: int = field(compare=False)  # of those that faint packets have
+    header: HeaderFormat | None = field(default=None, compare=False)  # of packets that send each chirp once
+    modes: tuple[Mode, ...] = field(default=(), compare=False)
+    frames: tuple[Frame, ...] | None = field(default=None, compare=False)  # if the listener was told, these alone
+
+    @property
+    def is_plain(self) -> bool:
+        """Nothing is repeated, so a packet's start does not depend on its frame, and no packet is very faint."""
+        return self.header is not None
+
+    def only(self, frame: Frame) -> "Kind":
+        return replace(self, frames=(frame,))

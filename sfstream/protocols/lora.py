@@ -1,19 +1,22 @@
 """Standard LoRa as a frame."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import ClassVar
 
 from sfstream.phy import coding
 from sfstream.phy.blocks import decode_block
-from sfstream.phy.modem import FIRST_BLOCK_CHIRPS, HEADER_NIBBLES, Modem
-from sfstream.protocols.frame import Block, Opening, Reading
+from sfstream.phy.modem import FIRST_BLOCK_CHIRPS, HEADER_NIBBLES, HEADERLESS_SF, LDRO_ABOVE_S, Modem
+from sfstream.protocols.frame import Block, Frame, Kind, Opening, Reading
+from sfstream.protocols.implicit import Implicit
 
 CRC_BITS = 16
 # The CRC only XORs the last two bytes in. One wrong chirp spoils the same bit of each nibble in its block, so where
 # a block holds both those bytes and the CRC, just one bit of each CRC nibble checks it.
 WEAK_SPOT_BITS = 4
+LDRO_FOLLOWS_RULE = 0.8  # recordings of real transmitters break it both ways
+USUAL_PREAMBLE = 8
 
 
 def header_block(sf: int) -> Block:
@@ -32,6 +35,8 @@ class LoraFrame:
     sx127x: bool = False
 
     protocol: ClassVar[str] = "lora"
+    kind: ClassVar[str] = "lora"
+    mode: ClassVar[None] = None
     m: ClassVar[int] = 0
     tail: ClassVar[range] = range(0)
     tail_layout: ClassVar[tuple[Block, ...]] = ()
@@ -68,7 +73,7 @@ class LoraFrame:
             chirp, nibble = chirp + columns, nibble + rows
         return tuple(blocks)
 
-    def encode(self, payload: bytes) -> list[int]:
+    def encode(self, payload: bytes, node: int | None = None) -> list[int]:
         return coding.encode(self._modem, payload)
 
     def padded_block(self, payload: bytes) -> Block:
@@ -80,3 +85,39 @@ class LoraFrame:
 
     def read(self, blocks: Sequence[Sequence[int]]) -> Reading:
         return Reading(*coding.decode(self._modem, [value for block in blocks for value in block], self.length))
+
+
+@cache
+def _either_ldro(frame: LoraFrame, chirp_s: float) -> Mapping[Frame, float]:
+    """With their prior probabilities: real transmitters do not always follow the rule."""
+    by_rule = replace(frame, ldro=chirp_s > LDRO_ABOVE_S)
+    if frame.blocks[0].first:  # an SX126x has no LDRO at SF5 and SF6
+        return {frame: 1.0}
+    if len(frame.blocks) == 1:
+        return {by_rule: 1.0}
+    return {by_rule: LDRO_FOLLOWS_RULE, replace(frame, ldro=not by_rule.ldro): 1 - LDRO_FOLLOWS_RULE}
+
+
+@dataclass(frozen=True)
+class LoraHeader:
+    sf: int
+    chirp_s: float
+
+    check_bits: ClassVar[int] = 9  # of its twenty, those that its parser can find fault with
+
+    @cached_property
+    def block(self) -> Block:
+        return header_block(self.sf)
+
+    def frames(self, values: Sequence[int]) -> Mapping[Frame, float]:
+        header = coding.Header.parse(decode_block(values, self.block.rows, self.sf))
+        return _either_ldro(LoraFrame(self.sf, header.cr, header.length, header.crc), self.chirp_s) if header else {}
+
+
+def kinds(sf: int, chirp_s: float, implicit: Implicit | None) -> list[Kind]:
+    frames = None
+    if implicit and implicit.m is None:
+        frame = LoraFrame(sf, implicit.cr, implicit.length, implicit.crc, implicit=True)
+        forms = [frame, *[replace(frame, sx127x=True)] * (sf == HEADERLESS_SF)]
+        frames = tuple(each for form in forms for each in _either_ldro(form, chirp_s))
+    return [Kind(LoraFrame.kind, LoraFrame.openings, USUAL_PREAMBLE, LoraHeader(sf, chirp_s), frames=frames)]

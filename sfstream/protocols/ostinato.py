@@ -11,8 +11,9 @@ from typing import ClassVar
 from sfstream.phy.blocks import DATA_COLUMNS, add_parity
 from sfstream.phy.coding import whiten
 from sfstream.phy.modem import FIFO_BYTES, FIRST_BLOCK_CHIRPS, Modem, check_cr, check_sf
-from sfstream.protocols.frame import Block, Opening, Reading
-from sfstream.support.errors import require
+from sfstream.protocols.frame import Block, Kind, Opening, Reading
+from sfstream.protocols.implicit import Implicit
+from sfstream.support.errors import SfstreamError, require
 
 M_VALUES = (1, 2)
 FIRST_FLIPPABLE_CHIRP = 2
@@ -32,6 +33,8 @@ class OstinatoFrame:
     length: int
 
     protocol: ClassVar[str] = "ostinato"
+    kind: ClassVar[str] = "ostinato"
+    mode: ClassVar[None] = None
     tail: ClassVar[range] = range(0)
     tail_layout: ClassVar[tuple[Block, ...]] = ()
     checked: ClassVar[bool] = False
@@ -66,7 +69,7 @@ class OstinatoFrame:
     def chirp_count(self) -> int:
         return FIRST_BLOCK_CHIRPS - (-(len(self.blocks) << self.m) // DATA_COLUMNS) * self.cr
 
-    def encode(self, payload: bytes) -> list[int]:
+    def encode(self, payload: bytes, node: int | None = None) -> list[int]:
         """Every chirp value after the down-chirps."""
         require(len(payload) == self.length, f"this frame carries {self.length} bytes, not {len(payload)}")
         rows, stream = self.sf - 2, int.from_bytes(whiten(payload), "little")
@@ -76,6 +79,16 @@ class OstinatoFrame:
             values += add_parity([symbol << 2 for symbol in symbols], self.cr, rows, self.sf)
         return values
 
+    def padded_block(self, payload: bytes) -> None:
+        return None
+
     def read(self, blocks: Sequence[Sequence[int]]) -> Reading:
         stream = sum(block[0] >> 2 << (self.sf - 2) * symbol for symbol, block in enumerate(blocks))
         return Reading(whiten((stream % 256**self.length).to_bytes(self.length, "little")), True)
+
+
+def kinds(sf: int, chirp_s: float, implicit: Implicit | None) -> list[Kind]:
+    if implicit is None or implicit.m is None:
+        raise SfstreamError("Ostinato has no header: give --implicit, --m, --cr and --length")
+    frame = OstinatoFrame(sf, implicit.m, implicit.cr, implicit.length)
+    return [Kind(frame.kind, frame.openings, 8 << max(M_VALUES), frames=(frame,))]

@@ -1,14 +1,15 @@
 """The SFusion air format, as docs/air-format.md specifies it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, ClassVar
 
 from sfstream.phy.blocks import DATA_COLUMNS, add_parity, encode_block
 from sfstream.phy.coding import whiten
-from sfstream.phy.modem import FIFO_BYTES, FIRST_BLOCK_CHIRPS, Modem, check_cr, check_sf
-from sfstream.protocols.frame import Block, Opening, Reading
+from sfstream.phy.modem import CODING_RATES, FIFO_BYTES, FIRST_BLOCK_CHIRPS, Modem, check_cr, check_sf
+from sfstream.protocols.frame import Block, Kind, Opening, Reading
+from sfstream.protocols.implicit import Implicit
 from sfstream.support.errors import require
 
 AIR_FORMAT_VERSION = 1
@@ -62,10 +63,16 @@ class Mode:
     paper: bool = False
     implicit: bool = False
 
+    length_mask: ClassVar[int] = LENGTH_MASK
+
     def __post_init__(self) -> None:
         check_sf(self.sf)
         check_cr(self.cr)
         require(self.m in M_VALUES, f"m must be 0 to 5, not {self.m}")
+
+    @property
+    def kind(self) -> str:
+        return "paper" if self.paper else "sfusion"
 
     @property
     def copies(self) -> int:
@@ -113,6 +120,9 @@ class Mode:
 
     def header(self, length: int) -> int:
         return length | self.m << 6 | (self.cr - 5) << 9 | (not self.paper) << 11
+
+    def frame(self, length: int) -> "SfusionFrame":
+        return SfusionFrame(self, length)
 
     def modem(self, bandwidth_hz: float, sync_word: int = 0x12) -> Modem:
         return Modem(self.sf, bandwidth_hz, self.cr, self.preamble, sync_word, implicit_header=True, crc=False)
@@ -164,6 +174,10 @@ class SfusionFrame:
             f"with a node's number, SF{mode.sf}+{mode.m} carries 1 to {mode.capacity - 1} bytes, not {length}",
         )
         return cls(mode, length + 1)
+
+    @property
+    def kind(self) -> str:
+        return self.mode.kind
 
     @property
     def sf(self) -> int:
@@ -271,6 +285,9 @@ class SfusionFrame:
         superblocks, tail = self._data_values(payload, node or 0)
         return [*self.mode.opening.values, *self._coded(superblocks, self.mode.copies), *self._coded(tail, 1)]
 
+    def padded_block(self, payload: bytes) -> None:
+        return None
+
     def bytes_in(self, blocks: Sequence[Sequence[int]]) -> bytes:
         values = [v for index, block in enumerate(blocks) for v in block[self.mode.has_pilot(index) : DATA_COLUMNS]]
         stream = sum(value << (self.sf * slot) for slot, value in enumerate(values))
@@ -283,3 +300,12 @@ class SfusionFrame:
         if superblocks != [list(block[:DATA_COLUMNS]) for block in blocks]:
             return Reading(payload, False)
         return Reading(payload, True, tuple(self._coded(tail, 1)))
+
+
+def kinds(sf: int, chirp_s: float, implicit: Implicit | None) -> Iterator[Kind]:
+    for paper in (False, True):
+        modes, frames = tuple(Mode(sf, m, cr, paper) for m in M_VALUES for cr in CODING_RATES), None
+        if implicit and implicit.m is not None:
+            mode = Mode(sf, implicit.m, implicit.cr, paper, implicit=True)
+            frames = (mode.frame(implicit.length),) if implicit.length <= mode.capacity else ()
+        yield Kind(modes[0].kind, openings(sf, paper), max(PREAMBLES), modes=modes, frames=frames)

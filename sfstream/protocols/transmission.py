@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 
 from sfstream.phy import coding
 from sfstream.phy.modem import FIFO_BYTES, LDRO_ABOVE_S, Modem, check_sf
+from sfstream.protocols.catalogue import PROTOCOLS
 from sfstream.protocols.ostinato import OstinatoFrame
 from sfstream.protocols.sfusion import Mode, SfusionFrame
 from sfstream.support.errors import SfstreamError, require
-
-PROTOCOLS = ("sfusion", "lora", "ostinato")
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ import numpy as np
 
 
 class SampleBuffer:
+    """Holds what is appended, in order of time, until it is told to forget it."""
+
     def __init__(self) -> None:
         self.chunks: deque[tuple[int, np.ndarray]] = deque()  # each with its first index
         self.stop = 0  # one past the newest sample

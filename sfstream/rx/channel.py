@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from sfstream.phy.modem import SHORT_FACTORS, check_sf, exact_bandwidth
+from sfstream.protocols.catalogue import PROTOCOLS, kinds_of
+from sfstream.protocols.frame import Kind
 from sfstream.protocols.implicit import Implicit
 from sfstream.protocols.ostinato import OstinatoFrame
 from sfstream.protocols.sfusion import Mode, SfusionFrame
-from sfstream.protocols.transmission import PROTOCOLS
 from sfstream.support.arguments import check_fields, checked, one_or_several, sync_word_from
 from sfstream.support.errors import require
 from sfstream.support.units import MOST_DRIFT_HZ_S, MOST_PPM, USUAL_DRIFT_HZ_S, USUAL_PPM
@@ -83,6 +84,11 @@ class Channel:
     @property
     def chirp_s(self) -> float:
         return 2**self.sf / self.bandwidth_hz
+
+
+def kinds_on(channel: Channel) -> tuple[Kind, ...]:
+    """The packets that a channel listens for."""
+    return kinds_of(channel.protocols, channel.sf, channel.chirp_s, channel.implicit)
 
 
 def channels_in(given: Channel | Iterable[Channel]) -> list[Channel]:

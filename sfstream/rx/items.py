@@ -15,6 +15,7 @@ from sfstream.protocols.frame import Frame
 from sfstream.rx.channel import Channel
 
 DELIMITER_CHIRPS = 4  # whole chirps between preamble and payload: two of the sync word, and two down-chirps
+CANDIDATE_FIELDS = ("row", "chirps", "column", "slope", "margin")
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Accumulated:
     """The places at which a window's sum passed its threshold."""
 
     dechirped: Dechirped
-    candidates: np.ndarray  # records of row, chirps, column, slope and margin
+    candidates: np.ndarray  # records of CANDIDATE_FIELDS
     windows: Sequence[Window]
     max_drift: float  # that was allowed for, in bins per chirp
 
@@ -116,6 +117,11 @@ class Paths:
     gains: np.ndarray  # (chirps, paths): the expected complex amplitude in the baseband, zero if its phase is unknown
     variances: np.ndarray  # (chirps, paths): the power that the gains leave unexplained
     coherence_chirps: float = np.inf  # how long a gain lasts
+
+    @classmethod
+    def unknown(cls, chirps: int) -> "Paths":
+        """For a step that finds no gains. The next one measures the power on the preamble, and does without phase."""
+        return cls((0,), np.zeros((chirps, 1), complex), np.zeros((chirps, 1)))
 
     def __getitem__(self, which: slice | np.ndarray) -> "Paths":
         return Paths(self.delays_chips, self.gains[which], self.variances[which], self.coherence_chirps)

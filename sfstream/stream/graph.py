@@ -65,14 +65,6 @@ def flush(*roots: Stream) -> None:
             node._pass_on(node.flush)
 
 
-def dismantle(nodes: Iterable[Stream]) -> None:
-    """The nodes refer to each other, and their buffers must not wait for the collector."""
-    for node in nodes:
-        if isinstance(node, Operator):
-            node.close()
-        vars(node).clear()
-
-
 def _require_synchronous(nodes: list[Stream]) -> None:
     for node in nodes:
         for function in (vars(node).get("func"), vars(node).get("predicate")):

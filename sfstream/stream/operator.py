@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 from streamz import Stream
 
 from sfstream.rx.channel import Channel
+from sfstream.rx.step import AnyStep
 from sfstream.stream.chain import AnyStream, Chain
 from sfstream.support.errors import SfstreamError
 from sfstream.support.tracebacks import describe_bug
@@ -44,6 +45,9 @@ class Operator(Chain[Any]):
     fused_by: ClassVar["type[Operator] | None"] = None
 
     shedding = 0  # see `shed`
+    # Each is shown an item before anything else has it: those that the node is given, and those that it makes.
+    _input_watchers: tuple[Callable[[Any], None], ...] = ()
+    _output_watchers: tuple[Callable[[Any], None], ...] = ()
     _arguments: tuple[tuple[Any, ...], dict[str, Any]] = ((), {})
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -58,9 +62,11 @@ class Operator(Chain[Any]):
 
             cls.__init__ = remembering  # type: ignore[method-assign,assignment]
 
-    def _twin(self, upstream: AnyStream) -> Self:
-        """A new node with the same parameters."""
-        return type(self)(upstream, *self._arguments[0], **self._arguments[1])
+    def _as_step(self) -> AnyStep:
+        """A fresh one with the same parameters, outside any graph."""
+        copy = type(self)(nothing := Stream(), *self._arguments[0], **self._arguments[1])
+        vars(nothing).pop("_kept", None)  # or its buffers would wait for the collector
+        return copy
 
     def __init__(self, upstream: AnyStream, *others: AnyStream) -> None:
         super().__init__(upstreams=[upstream, *others])
@@ -84,12 +90,19 @@ class Operator(Chain[Any]):
     def update(self, x: Any, who: Stream | None = None, metadata: Any = None) -> list[Any]:
         if not isinstance(x, self.accepts):
             raise SfstreamError(f"{type(self).__name__} takes {self.accepts.__name__}, not {type(x).__name__}")
-        self._pass_on(lambda: self.process(x))
+        for watch in self._input_watchers:
+            watch(x)
+        self._pass_on(lambda: self.process(self._admitted(x, who)))
         return []
+
+    def _admitted(self, item: Any, giver: Stream | None) -> Any:
+        return item
 
     def _pass_on(self, step: Callable[[], Iterable[Any] | None]) -> None:
         try:
             for item in step() or ():
+                for watch in self._output_watchers:
+                    watch(item)
                 refuse_coroutines(self._emit(item))
                 self.current_value = None  # streamz would keep the last item, and a burst is tens of megabytes
         except (SfstreamError, BrokenPipeError):

@@ -7,7 +7,7 @@ from recording_helpers import packet
 
 from sfstream import Channel
 from sfstream.cli.reporting import Tally
-from sfstream.cli.run_summary import Debrief
+from sfstream.cli.run_summary import RunSummary
 from sfstream.rx.packet import Overheard
 
 LOUD = {"freq_hz": 433.92e6, "sf": 12, "bandwidth_hz": 250e3, "snr_db": 0.0, "duration_s": 1.0, "cfo_hz": 0.0}
@@ -17,7 +17,7 @@ def said(capsys, channel, overheard=(), **changes):
     tally = Tally()
     for _ in range(2):
         tally.add(packet(**LOUD | changes))
-    Debrief(Counter(overheard)).say(tally, [channel], [])
+    RunSummary(Counter(overheard)).say(tally, [channel], [])
     return capsys.readouterr().err
 
 

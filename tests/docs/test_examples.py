@@ -1,6 +1,7 @@
 """The examples that replace a step."""
 
 import ast
+import inspect
 import runpy
 
 import numpy as np
@@ -13,7 +14,7 @@ from sfstream.phy.blocks import encode_block
 EXAMPLES = ROOT / "docs/examples"
 
 
-@pytest.mark.parametrize("name", ["own_detector.py", "own_decoder.py"])
+@pytest.mark.parametrize("name", ["own_detector.py", "own_combiner.py", "own_decoder.py"])
 def test_an_example_is_short_uses_only_public_names_and_receives(name, capsys):
     text = (EXAMPLES / name).read_text()
     imports = [node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Import | ast.ImportFrom)]
@@ -41,3 +42,19 @@ def test_the_detector_serves_two_gateways_from_a_pipeline_file(tmp_path):
     gateways = [sfstream.simulate(sent, -8, impairments="ideal", gap_s=0.1, seed=seed) for seed in (1, 2)]
     packets = sfstream.fuse_gateways(gateways, gateways[0].channels, tmp_path / "mine.toml")
     assert [(packet.payload, packet.verified, packet.gateways) for packet in packets] == [(b"both", True, 2)]
+
+
+@pytest.mark.parametrize(
+    ("mode", "snr_db"), [({"protocol": "lora", "sf": 7, "cr": 5}, -9.5), ({"sf": 8, "m": 2}, -19.8)]
+)
+def test_the_combiner_has_under_20_lines_and_does_as_well_as_the_power_metric(mode, snr_db):
+    combine = runpy.run_path(EXAMPLES / "own_combiner.py")["combine"]
+    assert len(inspect.getsourcelines(combine)[0]) < 20
+    plans = [sfstream.plan(bytes([i]) * 16, **mode) for i in range(60)]
+    air = sfstream.simulate(plans, snr_db, gap_s=0.02, rate_hz=500e3)
+    bursts = air.channelize(air.channels[0]).dechirp().window_accumulate().detect().sync().estimate_offsets()
+    ends = [each.block_decode().sink_to_list() for each in (bursts.map(combine), bursts.combine_quasi_sf("power"))]
+    air.run()
+    own, built_in = ({packet.payload for packet in packets if packet.verified} for packets in ends)
+    assert own <= {each.payload for each in plans}
+    assert 20 <= len(built_in) <= len(own) + 1 and len(built_in) < 58  # near the threshold, where a loss would show

@@ -165,7 +165,7 @@ def test_bad_input_names_its_cause_and_writes_nothing(tmp_path, run_command, wor
 
 @pytest.mark.parametrize("scheme", ["tcp", "nonsense"])
 def test_a_scheduler_that_is_not_there_is_one_error(tmp_path, run_command, monkeypatch, scheme):
-    monkeypatch.setattr("sfstream.cluster.CONNECT_S", 0.2)
+    monkeypatch.setattr("sfstream.pipeline.cluster.CONNECT_S", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         done = run_command("sweep", tmp_path, *SEARCH, "--scheduler", f"{scheme}://127.0.0.1:{deaf.getsockname()[1]}")

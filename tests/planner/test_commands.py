@@ -193,4 +193,4 @@ def test_nothing_of_the_receiver_is_imported(line):
     modules = done.stdout.decode().splitlines()[-1].split()
     assert not {name.split(".")[0] for name in modules} & {"numpy", "scipy", "numba", "streamz", "zarr", "rich"}
     parts = {name.split(".")[1] for name in modules if name.startswith("sfstream.")}
-    assert parts == {"arguments", "cli", "errors", "phy", "planner", "protocols", "units"}
+    assert parts == {"cli", "phy", "planner", "protocols", "support"}

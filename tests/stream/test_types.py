@@ -14,7 +14,9 @@ import sfstream
 from sfstream.stream.methods import BUILT_IN_OPERATORS, built_in_operator
 
 PACKAGE = Path(sfstream.__file__).parent
-CHAIN = next(node for node in ast.parse((PACKAGE / "chain.pyi").read_text()).body if isinstance(node, ast.ClassDef))
+CHAIN = next(
+    node for node in ast.parse((PACKAGE / "stream/chain.pyi").read_text()).body if isinstance(node, ast.ClassDef)
+)
 METHODS = {node.name: node for node in CHAIN.body if isinstance(node, ast.FunctionDef)}
 
 SCRIPT = """
@@ -68,7 +70,7 @@ def parameters_of(function):
 @pytest.mark.parametrize("name", BUILT_IN_OPERATORS)
 def test_a_typed_method_matches_its_operator(name):
     operator = built_in_operator(name)
-    stub = ast.parse((PACKAGE / "chain.pyi").read_text())
+    stub = ast.parse((PACKAGE / "stream/chain.pyi").read_text())
     stub.body = [*stub.body[:-1], METHODS[name]]
     exec(compile(stub, "chain.pyi", "exec"), names := {"Chain": sfstream.Chain})
     typed, real = inspect.signature(names[name]), inspect.signature(operator, eval_str=True)

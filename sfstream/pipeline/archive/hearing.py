@@ -17,7 +17,7 @@ from sfstream.stream import graph
 from sfstream.stream.source import CHUNK_SAMPLES
 
 
-class Heard(NamedTuple):
+class SpanResult(NamedTuple):
     packets: list[Packet]
     warnings: list[str]
 
@@ -89,7 +89,7 @@ def _hear_from(first: int, span: Span, pipeline: Pipeline, on_progress: Callable
     return owned
 
 
-def hear(span: Span, pipeline: str, on_progress: Callable[[float], None] = lambda seconds: None) -> Heard:
+def hear(span: Span, pipeline: str, on_progress: Callable[[float], None] = lambda seconds: None) -> SpanResult:
     """`on_progress` is told, after each chunk, how many of the span's seconds are done."""
     entry, stages = span.entry, load_pipeline(pipeline)
     storage, lead_in = entry.open().storage, int(lead_in_s(entry) * entry.rate_hz) + 1
@@ -97,6 +97,6 @@ def hear(span: Span, pipeline: str, on_progress: Callable[[float], None] = lambd
         first = _chunk_start(entry, storage, span.samples.start - lead_in)
         try:
             with held_warnings() as warnings:
-                return Heard(_hear_from(first, span, stages, on_progress), warnings)
+                return SpanResult(_hear_from(first, span, stages, on_progress), warnings)
         except _LeadInTooShort:
             lead_in *= 2

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sfstream.pipeline.archive.entries import Entry
-from sfstream.pipeline.archive.hearing import Heard, hear
+from sfstream.pipeline.archive.hearing import SpanResult, hear
 from sfstream.pipeline.archive.spans import Span, split
 from sfstream.pipeline.cluster import dask_client
 from sfstream.pipeline.loader import shipped_pipelines
@@ -30,7 +30,7 @@ class Step(NamedTuple):
     workers: int
 
 
-def _hear_on_worker(span: Span, pipeline: str, release: str, topic: str, index: int) -> Heard | str:
+def _hear_on_worker(span: Span, pipeline: str, release: str, topic: str, index: int) -> SpanResult | str:
     """A failure comes back as its message, or Dask would log a traceback."""
     from distributed import Status, get_worker
 
@@ -60,7 +60,7 @@ class _Dispatcher:
         self._running: dict[Any, int] = {}
         self._submitted, self._finished_s = 0, 0.0
         self._progress_s: dict[int, float] = {}
-        self.finished: dict[int, Heard | str] = {}
+        self.finished: dict[int, SpanResult | str] = {}
         self.threads = 0
         client.subscribe_topic(self._topic, lambda event: self._progress_s.update([event[1]]))
 

@@ -13,11 +13,11 @@ import numpy as np
 from streamz import Stream
 
 from sfstream.io.bursts.reader import SAMPLES_PER_CHIP, Header, Piece, input_name, read_bursts, tuning_of
-from sfstream.operators.fuse import FOREVER
 from sfstream.pipeline import Pipeline
 from sfstream.pipeline.gateways.feeds import Feed, outlet
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import Baseband
+from sfstream.rx.scheduling.fuser import FOREVER
 from sfstream.stream import graph
 from sfstream.support.errors import SfstreamError, require
 from sfstream.support.log import warn

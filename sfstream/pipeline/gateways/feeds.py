@@ -9,10 +9,10 @@ import numpy as np
 from streamz import Stream
 
 from sfstream.io.recordings.recording import Recording
-from sfstream.operators.fuse import FOREVER
 from sfstream.pipeline import Pipeline
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import Baseband, Detected, Samples
+from sfstream.rx.scheduling.fuser import FOREVER
 from sfstream.stream import graph
 from sfstream.stream.operator import Operator
 from sfstream.stream.source import Source

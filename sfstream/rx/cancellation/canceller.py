@@ -3,60 +3,56 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 from sfstream.rx.buffer import SampleBuffer
+from sfstream.rx.cancellation.progress import Progress
 from sfstream.rx.cancellation.rebuilding import EARLIER_CHIRPS, Rebuilt, rebuild
 from sfstream.rx.cancellation.rounds import Listener, Round, Span
 from sfstream.rx.cancellation.subtraction import subtract_packet
 from sfstream.rx.channel import Channel
-from sfstream.rx.items import Combined
+from sfstream.rx.duplicates import is_repeat
+from sfstream.rx.items import Burst
 from sfstream.rx.packet import Packet
 
 HIDING_SNR_DB = -6.0  # a fainter packet adds under 1 dB to the noise, so a preamble shows through it
-SAME_BINS = 3.0  # two hearings of one packet agree on its carrier, but for the integer ambiguity
 
 
-class _Heard(NamedTuple):
-    packet: Packet
-    span: Span
-
-    def is_twin_of(self, other: "_Heard") -> bool:
-        """Whether both come from one signal. Only a verified payload can prove that they do not."""
-        one, two, chirp = self.packet, other.packet, 2 * 2**self.packet.sf
-        differ = (one.payload, one.node) != (two.payload, two.node)
-        if not self.span.overlaps(other.span) or (one.verified and two.verified and differ):
-            return False
-        same_carrier = abs(one.cfo_hz - two.cfo_hz) * chirp / 2 / one.bandwidth_hz < SAME_BINS
-        return same_carrier or abs(self.span.stop - other.span.stop) < chirp
+def _span(packet: Packet) -> Span:
+    start = 2 * packet.time_s * packet.bandwidth_hz
+    return Span(start, start + 2 * packet.duration_s * packet.bandwidth_hz)
 
 
 class Canceller:
-    def __init__(self, channel: Channel, first: Listener, listen: Callable[[Round], Listener], rounds: int) -> None:
+    def __init__(self, channel: Channel, first: Progress, listen: Callable[[Round], Listener], rounds: int) -> None:
         self._channel, self._listen, self._most_rounds = channel, listen, rounds
         self.residual, self.rounds = SampleBuffer(), [Round(channel, listen)]
-        self.rounds[0].listener = first
+        self.rounds[0].progress = first
         self._unsubtracted: list[Rebuilt] = []  # until a search needs them gone
-        self._decoded: list[_Heard] = []
-        self._failed: list[_Heard] = []  # by round 0; held back, since a later round may do better
+        self._decoded: list[Packet] = []
+        self._failed: list[Packet] = []
         self._ready: list[Packet] = []
 
-    def hear(self, round: Round, packet: Packet, combined: Combined | None) -> None:
-        start, is_first = 2 * packet.time_s * packet.bandwidth_hz, round is self.rounds[0]
-        heard = _Heard(packet, Span(start, start + 2 * packet.duration_s * packet.bandwidth_hz))
+    def hear(self, round: Round, packet: Packet, burst: Burst | None) -> None:
+        """What a round's decoder made of a burst. The first round reports its own packets."""
+        is_first = round is self.rounds[0]
         if packet.verified is False:
-            round.note_failure(heard.span)
-            self._failed += [heard] * is_first
-        elif is_first or not any(heard.is_twin_of(each) for each in self._decoded):
-            self._decoded.append(heard)
-            self._ready.append(packet)
-            if combined:
-                self._remove(round, heard, combined)
+            round.note_failure(_span(packet))
+        elif is_first or self._is_new(packet):
+            self._decoded.append(packet)
+            self._ready += [packet] * (not is_first)
+            if burst and (rebuilt := rebuild(burst, packet.payload, packet.node)):
+                self._remove(round, packet, rebuilt)
 
-    def _remove(self, round: Round, heard: _Heard, combined: Combined) -> None:
-        rebuilt = rebuild(combined, heard.packet.payload, heard.packet.node)
-        chirp_snr = 10 ** (heard.packet.snr_db / 10) * 2**heard.packet.sf
-        round.note_removal(heard.span, heard.packet.snr_db > HIDING_SNR_DB, partial(rebuilt.explains, chirp_snr))
+    def hold(self, failed: Packet) -> None:
+        """Until no later round can do better."""
+        self._failed.append(failed)
+
+    def _is_new(self, packet: Packet) -> bool:
+        return not any(is_repeat(packet, each) for each in self._decoded)
+
+    def _remove(self, round: Round, packet: Packet, rebuilt: Rebuilt) -> None:
+        chirp_snr = 10 ** (packet.snr_db / 10) * 2**packet.sf
+        round.note_removal(_span(packet), packet.snr_db > HIDING_SNR_DB, partial(rebuilt.explains, chirp_snr))
         self._unsubtracted.append(rebuilt)
         if round is not self.rounds[0]:
             self._subtract()
@@ -77,7 +73,7 @@ class Canceller:
             while len(self.rounds) > 1:
                 self.rounds.pop().end(flushing=False)
         if has_ended:
-            self.rounds[0].listener = None
+            self.rounds[0].progress = None
         before, wanted = self.rounds[0], self.rounds[0].hand_on(math.inf)
         for depth in range(1, self._most_rounds + 1):
             if depth == len(self.rounds):
@@ -94,17 +90,16 @@ class Canceller:
         self._forget_before(before.horizon)
 
     def _forget_before(self, sample: float) -> None:
-        for heard in [each for each in self._failed if each.span.start < sample]:
-            self._failed.remove(heard)
-            if not any(heard.is_twin_of(each) for each in self._decoded):
-                self._ready.append(heard.packet)
-        self._decoded = [each for each in self._decoded if each.span.stop > sample]
+        for packet in [each for each in self._failed if _span(each).start < sample]:
+            self._failed.remove(packet)
+            self._ready += [packet] * self._is_new(packet)
+        self._decoded = [each for each in self._decoded if _span(each).stop > sample]
         self._unsubtracted = [each for each in self._unsubtracted if 2 * each.offsets.start_chip[-1] > sample]
         sample = min([sample, *(2 * each.offsets.start_chip[0] for each in self._unsubtracted)])
         if math.isfinite(sample):
             self.residual.forget_before(int(sample) - 2 * (EARLIER_CHIRPS + 1) * 2**self._channel.sf)
 
     def take(self) -> list[Packet]:
-        """The packets that are ready to be reported."""
+        """The later rounds' packets, and the failed ones that nothing has mended."""
         ready, self._ready = self._ready, []
         return ready

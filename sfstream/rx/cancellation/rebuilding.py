@@ -9,11 +9,10 @@ import numpy as np
 from sfstream.kernels import sweeps as s
 from sfstream.kernels.compression import KNEE
 from sfstream.phy.chirps import chirp_cycles, sync_values
-from sfstream.protocols.lora import LoraFrame
-from sfstream.protocols.sfusion import SfusionFrame
 from sfstream.rx.decoding.decoders import list_decode
+from sfstream.rx.demodulation.combining import quasi_sf_symbols
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
-from sfstream.rx.items import DELIMITER_CHIRPS, Combined, Offsets, Preamble, View
+from sfstream.rx.items import DELIMITER_CHIRPS, Burst, Offsets, Preamble, View
 
 EARLIER_CHIRPS = 3  # a collision can hide so much of a preamble's start from the track
 
@@ -58,12 +57,11 @@ class Rebuilt(NamedTuple):
         return out.reshape(-1, 5)
 
 
-def _payload_values(combined: Combined, payload: bytes, node: int | None) -> list[int]:
-    frame = combined.burst.frame
-    values = frame.encode(payload, node) if isinstance(frame, SfusionFrame) else frame.encode(payload)
-    if isinstance(frame, LoraFrame):  # real chips pad with what they like, so that has to be heard
-        block = frame.padded_block(payload)
-        values[block.first :] = list_decode(combined.symbols[-1], block, 2).values[0].tolist()
+def _payload_values(burst: Burst, payload: bytes, node: int | None) -> list[int]:
+    values = burst.frame.encode(payload, node)
+    if block := burst.frame.padded_block(payload):  # real chips pad with what they like, so that has to be heard
+        (symbols,) = quasi_sf_symbols(burst.views[0], [block], "coherent")
+        values[block.first :] = list_decode(symbols, block, 2).values[0].tolist()
     return values
 
 
@@ -75,11 +73,10 @@ def _louder(view: View, first: int, forms: Sequence[tuple[Sequence[int], Sequenc
     return int(np.argmax([filter.responses(offsets, *form, 1.0)[1].sum() for form in forms]))
 
 
-def _values_and_slopes(combined: Combined, payload: bytes, node: int | None) -> tuple[np.ndarray, np.ndarray]:
-    burst = combined.burst
+def _values_and_slopes(burst: Burst, payload: bytes, node: int | None) -> tuple[np.ndarray, np.ndarray]:
     view, first = burst.views[0], burst.views[0].preamble + DELIMITER_CHIRPS
     values, slopes = np.zeros(len(view.offsets), int), np.ones(len(view.offsets), int)
-    values[first:], slopes[first - 2 : first] = _payload_values(combined, payload, node), -1
+    values[first:], slopes[first - 2 : first] = _payload_values(burst, payload, node), -1
     for at, nibble in enumerate(divmod(burst.sync_word, 16), view.preamble):
         options = sync_values(nibble, burst.frame.sf)
         values[at] = options[_louder(view, at, [([value], [1]) for value in options])]
@@ -92,9 +89,12 @@ def _values_and_slopes(combined: Combined, payload: bytes, node: int | None) -> 
     return values, slopes
 
 
-def rebuild(combined: Combined, payload: bytes, node: int | None = None) -> Rebuilt:
-    view, sf = combined.burst.views[0], combined.burst.frame.sf
-    values, slopes = _values_and_slopes(combined, payload, node)
+def rebuild(burst: Burst, payload: bytes, node: int | None = None) -> Rebuilt | None:
+    """None if a user's decoder gave a payload that the frame cannot have carried."""
+    if not 0 <= burst.frame.length - len(payload) <= (node is not None):
+        return None
+    view, sf = burst.views[0], burst.frame.sf
+    values, slopes = _values_and_slopes(burst, payload, node)
     first, offsets = view.preamble + DELIMITER_CHIRPS, view.offsets
     # The chirps that the view has no place for continue a neighbour, so many chirps from it.
     sources = np.concatenate([np.zeros(EARLIER_CHIRPS, int), np.arange(first), np.arange(first - 1, len(values))])

@@ -9,11 +9,12 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from sfstream.rx.buffer import SampleBuffer
+from sfstream.rx.cancellation.progress import Progress
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import Baseband, Preamble
 
-LEAD_CHIRPS = 32  # before a subtracted packet, for a preamble that it hid in part
-TRAIL_CHIRPS = 16  # after it, until the detector has seen such a preamble
+BEFORE_CHIRPS = 32  # before a subtracted packet, for a preamble that it hid in part
+AFTER_CHIRPS = 16  # after it, until the detector has seen such a preamble
 HEADER_PREAMBLES = 3  # a header ends within so many of its preamble's lengths after it
 SIGNIFICANT = 3.0  # noise makes such a detection once in 20 s
 STEP_SAMPLES = 2**13
@@ -32,14 +33,10 @@ class Span(NamedTuple):
 class Listener(Protocol):
     """A receiver from baseband to packets, whose findings go to the round that made it."""
 
+    progress: Progress
+
     def push(self, baseband: Baseband) -> None: ...
     def end(self, flushing: bool) -> None: ...
-    def is_done_before(self, sample: float) -> bool:
-        """Whether it has said all that it will of packets that start before this sample."""
-
-    @property
-    def settled(self) -> float:
-        """No packet that it has yet to give starts earlier."""
 
 
 class Removal(NamedTuple):
@@ -55,7 +52,8 @@ class Round:
         self._wanted: list[Span] = []  # yet to be searched
         self._unresolved: dict[Span, Preamble | None] = {}  # where something was heard that gave no payload
         self._removals: list[Removal] = []  # that the next round has yet to hear of
-        self.listener: Listener | None = None
+        self._listener: Listener | None = None
+        self.progress: Progress | None = None  # while it is at work
         self._run, self._position = Span(-math.inf, math.inf), 0
         # No packet still to come from this round or an earlier one starts before `settled`,
         # and no search that they ask for starts before `horizon`.
@@ -63,7 +61,7 @@ class Round:
 
     @property
     def is_idle(self) -> bool:
-        return not (self.listener or self._wanted or self._removals)
+        return not (self.progress or self._wanted or self._removals)
 
     def note_preambles(self, preambles: Sequence[Preamble]) -> None:
         for each in preambles:
@@ -82,40 +80,41 @@ class Round:
 
     def search(self, residual: SampleBuffer, before: "Round") -> None:
         """As far as the round before allows."""
-        while self.listener or (self._wanted and self._wanted[0].start < before.horizon):
-            if not self.listener:
+        while self._listener or (self._wanted and self._wanted[0].start < before.horizon):
+            if not self._listener:
                 self._run = Span(*[self._wanted[0].start] * 2)
-                self.listener, self._position = self._listen(self), math.floor(self._run.start)
+                self._listener, self._position = self._listen(self), math.floor(self._run.start)
+                self.progress = self._listener.progress
             while self._wanted and self._wanted[0].start <= self._position:
                 self._run = Span(self._run.start, max(self._run.stop, self._wanted.pop(0).stop))
             stop = min(self._position + STEP_SAMPLES, residual.stop if before.settled == math.inf else math.inf)
             if stop <= self._position:
                 self.end(flushing=True)
-            elif self.listener.is_done_before(self._run.stop):
+            elif self._listener.progress.is_done_before(self._run.stop):
                 if before.horizon <= self._position:
                     return
                 self.end(flushing=False)
             elif stop <= before.settled:
                 start, self._position = self._position, int(stop)
-                self.listener.push(Baseband(residual.read(start, self._position), start, self._channel))
+                self._listener.push(Baseband(residual.read(start, self._position), start, self._channel))
             else:
                 return
 
     def end(self, flushing: bool) -> None:
-        listener, self.listener = self.listener, None
+        listener, self._listener, self.progress = self._listener, None, None
         if listener:
             listener.end(flushing)
 
     def hand_on(self, limit: float) -> list[Span]:
         """What the next round must search. No more work will reach this one for samples before `limit`."""
-        own = max(self.listener.settled, self._run.start) if self.listener else math.inf
+        own = max(self.progress.settled, self._run.start) if self.progress else math.inf
         self.settled = min(limit, own, *(span.start for span in self._wanted))
         ripe = [each for each in self._removals if each.span.stop <= self.settled]
         self._removals = [each for each in self._removals if each.span.stop > self.settled]
         wanted = [span for each in ripe if (span := self._changed_by(each))]
         open_from = min([self.settled, *(each.span.start for each in self._removals)])
         self._unresolved = {span: each for span, each in self._unresolved.items() if span.stop > open_from}
-        lead = LEAD_CHIRPS * self._chirp * bool(self.listener or self._removals or self._unresolved)
+        lead = BEFORE_CHIRPS * self._chirp * bool(self.progress or self._removals or self._unresolved)
         self.horizon = min([open_from, *(span.start for span in self._unresolved)]) - lead
         return wanted
 
@@ -127,5 +126,5 @@ class Round:
         touched = [each for each in self._unresolved if each.overlaps(span)]
         if not (removal.is_loud or touched):
             return None
-        start = min(each.start for each in (span, *touched)) - LEAD_CHIRPS * self._chirp
-        return Span(max(start, removal.earliest), span.stop + TRAIL_CHIRPS * self._chirp)
+        start = min(each.start for each in (span, *touched)) - BEFORE_CHIRPS * self._chirp
+        return Span(max(start, removal.earliest), span.stop + AFTER_CHIRPS * self._chirp)

@@ -5,6 +5,7 @@ parts of a chirp, either side of its fold, stay in phase.
 """
 
 import copy
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -12,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from sfstream.kernels import matched
 from sfstream.kernels.fft import bit_reversed, matched_response, twiddles
-from sfstream.phy.chirps import chirp_cycles
+from sfstream.phy.chirps import chirp
+from sfstream.rx.item_checks import check_item, check_offsets
 from sfstream.rx.items import Baseband, Offsets
 
 # The frequency offsets, in bins, at which `responses` gives a chirp's correlation.
@@ -23,8 +25,8 @@ CALIBRATION_BINS = 2**12  # so many measure the noise to 0.1 dB
 @cache
 def _references(sf: int) -> np.ndarray:
     """The base chirp twice, so that any cyclic shift is contiguous, and its matched response."""
-    chirp = np.exp(2j * np.pi * chirp_cycles(np.arange(2 * 2**sf) / 2, 0, sf)).astype(np.complex64)
-    return np.array([chirp, chirp, matched_response(chirp, len(chirp))])
+    base = chirp(sf)
+    return np.array([base, base, matched_response(base, len(base))])
 
 
 @cache
@@ -79,3 +81,17 @@ class MatchedFilter:
         """Each chirp's amplitude, in these units, at each of RESPONSE_BINS before and after its fold; and its peak."""
         places, references = self._places(offsets, slopes, values, units), _references(self.baseband.channel.sf)
         return matched.correlate_known(self.baseband.iq, places, references, *_response_transform())
+
+
+def matched_filter(baseband: Baseband, offsets: Offsets, down: bool = False) -> np.ndarray:
+    """Each chirp's correlation with every value, as (chirps, 2^sf), in units in which noise has a power of one.
+
+    Fractions of a chip and of a bin are taken out, so a chirp of value z has all its power in column z.
+    """
+    check_item(baseband)
+    check_offsets(offsets, "offsets")
+    filter = MatchedFilter(replace(baseband, iq=np.require(baseband.iq, np.complex64, ["C", "W"])))
+    if not len(offsets):
+        return np.zeros((0, filter.size), np.complex64)
+    spectra = filter.calibrated(offsets).spectra(offsets, -1 if down else 1)
+    return spectra.conj() if down else spectra

@@ -10,7 +10,7 @@ import numpy as np
 
 from sfstream.kernels.compression import correlate_rows
 from sfstream.kernels.fft import matched_response, twiddles
-from sfstream.phy.chirps import chirp_cycles
+from sfstream.phy.chirps import chirp
 
 
 def rows_per_transform(sf: int) -> int:
@@ -20,8 +20,7 @@ def rows_per_transform(sf: int) -> int:
 
 @cache
 def _response(sf: int) -> np.ndarray:
-    chirp = np.exp(2j * np.pi * chirp_cycles(np.arange(2 * 2**sf) / 2, 0, sf))
-    return matched_response(chirp, (rows_per_transform(sf) + 1) * len(chirp))
+    return matched_response(chirp(sf), (rows_per_transform(sf) + 1) * 2 * 2**sf)
 
 
 def compress(samples: np.ndarray, sf: int) -> np.ndarray:

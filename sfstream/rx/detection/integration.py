@@ -7,7 +7,7 @@ import numpy as np
 
 from sfstream.kernels.lanes import LANES
 from sfstream.kernels.sliding_sums import LAG_WEIGHT, MOST_PEAKS, SEGMENT_ROWS, SLOTS, accumulate
-from sfstream.rx.items import Window
+from sfstream.rx.items import CANDIDATE_FIELDS, Window
 from sfstream.rx.statistics import threshold
 
 WINDOWS = (8, 16, 32, 64, 128)
@@ -18,7 +18,7 @@ LAG_PHASES = 6  # |R| is the best of about this many independent phases
 STEEPEST_SLOPE, SHEARED_SLOPE = 0.19, 0.12
 MAX_PROBABILITY = 0.05  # of a false alarm in one cell: beyond it peaks merge, and a lower threshold adds none
 
-CANDIDATE = np.dtype([(field, float) for field in ("row", "chirps", "column", "slope", "margin")])
+CANDIDATE = np.dtype([(field, float) for field in CANDIDATE_FIELDS])
 
 
 def window_of(chirps: int, max_slope: float) -> Window:

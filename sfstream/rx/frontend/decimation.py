@@ -10,12 +10,12 @@ from sfstream.kernels.lanes import LANES
 from sfstream.rx.frontend.resampling import polyphase_bank
 from sfstream.rx.frontend.shared import SharedWork
 
-STEPS = range(3, 65)  # a step of two has a quicker filter of its own, and longer responses outgrow the cache
+DECIMATIONS = range(3, 65)  # a step of two has a quicker filter of its own, and longer responses outgrow the cache
 
 
 def can_decimate(rate_hz: float, bandwidth_hz: float) -> bool:
     step = rate_hz / (2 * bandwidth_hz)
-    return step == int(step) and int(step) in STEPS
+    return step == int(step) and int(step) in DECIMATIONS
 
 
 def _aligned(*shape: int) -> np.ndarray:

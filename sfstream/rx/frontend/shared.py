@@ -13,11 +13,18 @@ class SharedWork:
         self._capacity = capacity  # bounds the memory when an item is very long
         self._item: object = None
         self._results: dict[Hashable, Any] = {}
+        self._said: set[str] = set()
 
     @classmethod
     def among_listeners_to(cls, stream: object, name: str, capacity: int) -> "SharedWork":
         work: SharedWork = vars(stream).setdefault(f"_shared_{name}", cls(capacity))
         return work
+
+    def is_news(self, fact: str) -> bool:
+        """So that one warning does for all."""
+        is_news = fact not in self._said
+        self._said.add(fact)
+        return is_news
 
     def turn_to(self, item: object) -> None:
         if item is not self._item:

@@ -35,14 +35,14 @@ def _log_sums(llr: np.ndarray) -> np.ndarray:
     return peaks + np.log(np.exp(np.maximum(llr - peaks[:, None], -60)).sum(axis=1))
 
 
-class Heard(NamedTuple):
+class SoftColumns(NamedTuple):
     """What one or more gateways made of each compared block's unknown columns."""
 
     soft: Sequence[np.ndarray]
     tracked: np.ndarray  # per block: its chirps lie where the track is sure
 
     @classmethod
-    def of(cls, track: Track, blocks: Sequence[Block]) -> "Heard":
+    def of(cls, track: Track, blocks: Sequence[Block]) -> "SoftColumns":
         if not blocks:
             return cls([], np.zeros(0, bool))
         prediction, soft, tracked = predict_blocks(track, blocks), [], []
@@ -55,10 +55,10 @@ class Heard(NamedTuple):
             tracked.append(max(sds.cfo_bins[-1], sds.start_chip[-1]) < TRACKED_BINS)
         return cls(soft, np.array(tracked))
 
-    def plus(self, other: "Heard") -> "Heard":
-        return Heard([a + b for a, b in zip(self.soft, other.soft, strict=True)], self.tracked & other.tracked)
+    def plus(self, other: "SoftColumns") -> "SoftColumns":
+        return SoftColumns([a + b for a, b in zip(self.soft, other.soft, strict=True)], self.tracked & other.tracked)
 
-    def agreement(self, other: "Heard") -> Agreement:
+    def agreement(self, other: "SoftColumns") -> Agreement:
         total = conflict = 0.0
         for a, b, tracked in zip(self.soft, other.soft, self.tracked & other.tracked, strict=True):
             llr = _log_sums(a + b) - _log_sums(a) - _log_sums(b) + math.log(a.shape[1])

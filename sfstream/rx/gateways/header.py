@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from sfstream.protocols.frame import Frame
+from sfstream.rx.channel import kinds_on
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.sync.frame_sync import FrameHypothesis
-from sfstream.rx.sync.frames import frames_of
 from sfstream.rx.sync.identification import Identifier, winner
 from sfstream.rx.tracking.track import Track
 
@@ -25,8 +25,9 @@ def read_header(
 ) -> list[HeaderReading]:
     """From the first `heard` payload chirps of tracks that have all passed this kind of mask. Likeliest first."""
     certain = [replace(track, llr=0.0) for track in tracks]
-    frames, hypotheses = frames_of(tracks[0].channel), [replace(hypothesis, llr=0.0)]
-    guesses = Identifier(frames, hypotheses, lambda _: certain, heard, decoder).guesses(JOINT_LEADS)
+    unrestricted = next(kind for kind in kinds_on(tracks[0].channel) if kind == hypothesis.kind)
+    hypotheses = [replace(hypothesis, kind=unrestricted, llr=0.0)]
+    guesses = Identifier(hypotheses, lambda _: certain, heard, decoder).guesses(JOINT_LEADS)
     best, odds = winner(guesses)
     if best is None:
         return []

@@ -5,16 +5,19 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from sfstream.protocols.frame import Frame
-from sfstream.rx.gateways.agreement import Heard, compared_blocks
-from sfstream.rx.gateways.clocks import Clocks, Expectation
-from sfstream.rx.gateways.gateway import Gateway
+from sfstream.protocols.frame import Frame, Kind
+from sfstream.rx.channel import kinds_on
+from sfstream.rx.gateways.agreement import SoftColumns, compared_blocks
 from sfstream.rx.gateways.header import HeaderReading, read_header
 from sfstream.rx.gateways.search import search, synchronise
-from sfstream.rx.items import Preamble, View
+from sfstream.rx.items import Burst, Preamble
+from sfstream.rx.scheduling.acquirer import SURE
+from sfstream.rx.scheduling.clocks import Clocks, Expectation
+from sfstream.rx.scheduling.fuser import Fusion
+from sfstream.rx.scheduling.gateway import Gateway
+from sfstream.rx.scheduling.scheduler import same_preamble
 from sfstream.rx.sync.acquisition import FrameSync
-from sfstream.rx.sync.frames import FrameSet, frames_of
-from sfstream.rx.sync.scheduling import same_preamble
+from sfstream.rx.sync.sync import TrackingAcquirer
 from sfstream.rx.tracking.decisions import SETTLED
 
 CLEAR_HEADER_SNR = 12.0  # a weaker LoRa header is read again with every gateway
@@ -27,18 +30,14 @@ MOST_AGREEMENT_LLR = 12.0  # a node may send the same data twice, and then time 
 CONFLICT_WEIGHT = 2.0  # lets two clearly different chirps, the least by which payloads differ, outweigh that
 
 
-def strength(sync: FrameSync) -> tuple[bool, float]:
-    return sync.frame is not None, sync.llr + sync.significance
-
-
 def _is_settled(sync: FrameSync) -> bool:
-    is_clear = sync.hypothesis.kind != "lora" or sync.snr > CLEAR_HEADER_SNR
+    is_clear = not sync.hypothesis.kind.is_plain or sync.snr > CLEAR_HEADER_SNR
     return sync.frame is not None and sync.error_probability < SETTLED and is_clear
 
 
 class _Match(NamedTuple):
     sync: FrameSync
-    heard: Heard
+    heard: SoftColumns
     llr: float  # that it is on the same packet
     own: FrameSync | None  # the gateway's own sync that it came from
 
@@ -46,27 +45,19 @@ class _Match(NamedTuple):
 _Group = dict[Gateway, _Match]
 
 
-class Fusion(NamedTuple):
-    frame: Frame
-    sync_word: int
-    gateways: Sequence[Gateway]
-    views: Sequence[View]  # strongest first
-    llr: float
-    error_probability: float
-
-
 class Matcher:
     """Gathers the gateways' views of the packet that `first` found at gateway `home`."""
 
-    def __init__(self, gateways: Sequence[Gateway], clocks: Clocks, home: Gateway, first: FrameSync) -> None:
-        self._clocks, self._home, self._first = clocks, home, first
-        self._channel, self._frames = home.channel, frames_of(home.channel)
+    def __init__(
+        self, gateways: Sequence[Gateway], clocks: Clocks, acquirer: TrackingAcquirer, home: Gateway, first: FrameSync
+    ) -> None:
+        self._clocks, self._acquirer, self._home, self._first = clocks, acquirer, home, first
+        self._channel, self._kinds = home.channel, {kind.name: kind for kind in kinds_on(home.channel)}
         self._expected = {g: clocks.expect(home, first.chip(0), g) for g in gateways if g is not home}
         self._searched: dict[tuple[Gateway, bool], list[Preamble]] = {}
         self._synchronised: dict[tuple[Gateway, Preamble, object], FrameSync | None] = {}
 
     def gather(self, absent: Iterable[Gateway] = ()) -> Fusion | None:
-        """Uses up the first sync, and the other syncs on its packet. `absent` gateways were not waited for."""
         self._home.use_up(self._first)
         group, (frame, error) = self._best_group()
         if frame is None or not group:
@@ -75,11 +66,11 @@ class Matcher:
         llr = sum(view.llr for view in views.values())
         if all(gateway.was_overlooked(view) for gateway, view in views.items()):
             llr = 0.0  # probably a spoilt view of a packet already reported: worth a word only if it verifies
-        if error < 0.01 or len(views) > 1:
+        if error < SURE or len(views) > 1:
             self._settle(group, views, set(absent))
         ranked = sorted(views, key=lambda gateway: -views[gateway].snr)
-        word = views[ranked[0]].hypothesis.sync_word
-        return Fusion(frame, word, ranked, [views[gateway].view(gateway.buffer) for gateway in ranked], llr, error)
+        word, heard = views[ranked[0]].sync_word, [views[gateway].view(gateway.buffer) for gateway in ranked]
+        return Fusion(Burst(self._channel, frame, word, heard, llr, error), ranked)
 
     def _settle(self, group: _Group, views: dict[Gateway, FrameSync], absent: set[Gateway]) -> None:
         for gateway, view in views.items():
@@ -99,7 +90,7 @@ class Matcher:
             group = self._collect(guess.frame)
             # Read again, now that every gateway has been found.
             reading = next(iter(self._read_header({g: match.sync for g, match in group.items()})), guess)
-            if reading.frame and reading.frame != guess.frame and reading.frame.protocol != "lora":
+            if reading.frame and reading.frame != guess.frame and not self._kind(reading.frame).is_plain:
                 group = self._collect(reading.frame)
             if group and reading.frame:
                 options.append((group, reading))
@@ -117,10 +108,12 @@ class Matcher:
         alone = [HeaderReading(first.frame, first.error_probability)] if first.frame else []
         if len(nearest) == 1 and first.significance + first.llr < WORTH_SEARCHING_LLR:
             return alone
-        joint = [] if first.hypothesis.kind == "lora" else self._read_header(nearest)
+        joint = [] if first.hypothesis.kind.is_plain else self._read_header(nearest)
         distinct: dict[Frame | None, HeaderReading] = {}
         for reading in sorted([*alone, *joint], key=lambda reading: reading.error_probability):
-            distinct.setdefault(None if reading.frame and reading.frame.protocol == "lora" else reading.frame, reading)
+            distinct.setdefault(
+                None if reading.frame and self._kind(reading.frame).is_plain else reading.frame, reading
+            )
         readings = [r if frame else HeaderReading(None, 1.0) for frame, r in distinct.items()]
         return readings[:FRAMES_TRIED] or [HeaderReading(None, 1.0)]
 
@@ -132,7 +125,7 @@ class Matcher:
             return [HeaderReading(sync.frame, sync.error_probability) for sync in syncs.values() if sync.frame]
         heard = max([HEARD_FOR_HEADER, *(sync.frame.blocks[0].chirps.stop for sync in syncs.values() if sync.frame)])
         tracks = [sync.reaching(gateway.buffer, heard) for gateway, sync in syncs.items()]
-        return read_header(hypothesis, tracks, heard, self._home.decoder)
+        return read_header(hypothesis, tracks, heard, self._acquirer.decoder)
 
     def _collect(self, frame: Frame | None) -> _Group:
         """Gateways with syncs of their own join first, so that the rest are searched against all that is known."""
@@ -141,8 +134,8 @@ class Matcher:
             return {}
         blocks = compared_blocks(frame, self._channel.sf)
 
-        def heard(gateway: Gateway, sync: FrameSync) -> Heard:
-            return Heard.of(sync.reaching(gateway.buffer, blocks[-1].chirps.stop if blocks else 0), blocks)
+        def heard(gateway: Gateway, sync: FrameSync) -> SoftColumns:
+            return SoftColumns.of(sync.reaching(gateway.buffer, blocks[-1].chirps.stop if blocks else 0), blocks)
 
         joint = heard(self._home, first)
         group = {self._home: _Match(first, joint, math.inf, None)}
@@ -160,7 +153,7 @@ class Matcher:
         return group
 
     def _judge(
-        self, expected: Expectation, sync: FrameSync, own: FrameSync | None, heard: Heard, joint: Heard
+        self, expected: Expectation, sync: FrameSync, own: FrameSync | None, heard: SoftColumns, joint: SoftColumns
     ) -> _Match:
         timing, agreement = expected.llr(sync), joint.agreement(heard)
         # At the very time expected, a conflict is interference and not another packet.
@@ -192,19 +185,17 @@ class Matcher:
         spans = {False: (expected.chip - expected.tolerance, expected.chip + expected.tolerance), True: expected.span}
         for is_wide in [False] * expected.is_sharp + [True] * (gateway.is_lost or not expected.is_sharp):
             if (gateway, is_wide) not in self._searched:
-                self._searched[gateway, is_wide] = search(gateway, self._first, *spans[is_wide])
+                self._searched[gateway, is_wide] = search(
+                    gateway, self._first, *spans[is_wide], self._acquirer.coherent
+                )
             yield from self._searched[gateway, is_wide]
 
-    def _kind(self, frame: Frame | None) -> str:
-        if frame:
-            return next(iter(self._frames.only(frame).openings))
-        return self._first.hypothesis.kind
+    def _kind(self, frame: Frame | None) -> Kind:
+        return self._kinds[frame.kind if frame else self._first.hypothesis.kind.name]
 
     def _fits(self, sync: FrameSync, frame: Frame | None) -> bool:
         """Where standard LoRa starts does not depend on its frame; where SFusion does, does."""
-        return sync.hypothesis.kind == self._kind(frame) and (
-            frame in (None, sync.frame) or self._kind(frame) == "lora"
-        )
+        return sync.hypothesis.kind == self._kind(frame) and (frame in (None, sync.frame) or self._kind(frame).is_plain)
 
     def _under(self, gateway: Gateway, sync: FrameSync, frame: Frame | None) -> FrameSync | None:
         if frame and sync.frame == frame:
@@ -212,14 +203,9 @@ class Matcher:
         return sync if self._fits(sync, frame) else self._synchronise(gateway, sync.preamble, frame)
 
     def _synchronise(self, gateway: Gateway, preamble: Preamble, frame: Frame | None) -> FrameSync | None:
-        kind, known = self._kind(frame), self._frames
-        if frame is None or kind == "lora":
-            frame, frames = None, FrameSet({kind: known.openings[kind]}, known.given)
-        else:
-            frames = known.only(frame)
+        kind = self._kind(frame)
+        frame = None if kind.is_plain else frame
         if (key := (gateway, preamble, frame or kind)) not in self._synchronised:
-            sync = synchronise(gateway, preamble, frames)
-            self._synchronised[key] = (
-                sync if sync and (sync.frame or not frame) and not sync.hypothesis.is_foreign else None
-            )
+            sync = synchronise(gateway, preamble, kind.only(frame) if frame else kind, self._acquirer)
+            self._synchronised[key] = sync if sync and (sync.frame or not frame) and not sync.is_foreign else None
         return self._synchronised[key]

@@ -1,30 +1,25 @@
 """A receiver that is started where a survey sighted a preamble, on the samples that the survey still holds."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import reduce
 
-from streamz import Stream
-
 from sfstream.kernels.slope_sums import MOST_POWER
-from sfstream.operators.sync import sync
-from sfstream.operators.tap import tap
-from sfstream.phy.modem import SHORT_FACTORS
-from sfstream.pipeline import Pipeline
+from sfstream.protocols.catalogue import protocols_at
 from sfstream.rx.branches import OVERHANG
+from sfstream.rx.cancellation.cancel import Cancelling
 from sfstream.rx.channel import Channel
+from sfstream.rx.default import DEFAULT_STEPS
+from sfstream.rx.frontend.channelize import Channelize
 from sfstream.rx.items import Samples
 from sfstream.rx.packet import Packet
+from sfstream.rx.receiver import Receiver
 from sfstream.rx.scan.sighting import Sighting
 from sfstream.rx.scan.survey import LEAD_CHIRPS, Survey
-from sfstream.stream import graph
+from sfstream.rx.sync.sync import Sync
 
 PAST_CHIRPS = 16  # after a sighting, by when a receiver has detected its preamble
-STEP_SAMPLES = 2**17
-
-
-def protocols_at(sf: int) -> tuple[str, ...]:
-    """Those that need to be told nothing."""
-    return ("lora",) if sf in SHORT_FACTORS else ("sfusion", "lora")
+CHUNK_SAMPLES = 2**17
 
 
 def _tuned_to(sighting: Sighting, rate_hz: float) -> Channel:
@@ -35,13 +30,13 @@ def _tuned_to(sighting: Sighting, rate_hz: float) -> Channel:
 
 
 class Listener:
-    def __init__(self, pipeline: Pipeline, survey: Survey, sightings: list[Sighting]) -> None:
+    def __init__(self, survey: Survey, sightings: list[Sighting]) -> None:
         """It is tuned to the first of these, and hears all of them out."""
         self.sighting, self._channel = sightings[0], _tuned_to(sightings[0], survey.rate_hz)
         self.last_heard_s: float | None = None
-        self._head, self._survey, self._heard = Stream(), survey, list[Packet]()
-        tap(pipeline.build(self._head, self._channel), self._heard.append)
-        self._sync = next(node for node in graph.downstream_of([self._head]) if isinstance(node, sync))
+        steps, self._survey = Cancelling(DEFAULT_STEPS), survey
+        self._receiver = Receiver(Channelize(self._channel), steps)
+        self._sync = next(step for step in steps.steps if isinstance(step, Sync))
         self._has_failed = False
         self.awaited = reduce(self._joined, sightings, self.sighting)  # all since it last had nothing to do, as one
         self._position = max(survey.start, round(self.awaited.start_s * survey.rate_hz))
@@ -78,20 +73,20 @@ class Listener:
         """The good packets in the samples that are new to it. Their offsets count from the band's centre."""
         survey, good = self._survey, list[Packet]()
         while self._position < survey.buffer.stop and not self.is_in_vain:
-            start, self._position = self._position, min(self._position + STEP_SAMPLES, survey.buffer.stop)
-            self._head.emit(Samples(survey.buffer.read(start, self._position), start, survey.rate_hz, 0.0))
-            good += self._take()
+            start, self._position = self._position, min(self._position + CHUNK_SAMPLES, survey.buffer.stop)
+            chunk = Samples(survey.buffer.read(start, self._position), start, survey.rate_hz, 0.0)
+            good += self._good(self._receiver.process(chunk))
         if has_ended and not self.is_in_vain:
-            graph.flush(self._head)
-        return good + self._take()
+            good += self._good(self._receiver.flush())
+        return good
 
     def close(self) -> None:
-        graph.dismantle(graph.downstream_of([self._head]))
+        self._receiver.close()
 
-    def _take(self) -> list[Packet]:
-        good = [replace(each, freq_hz=self._survey.center_hz) for each in self._heard if each.verified is not False]
-        self._has_failed |= len(good) < len(self._heard)
-        self._heard.clear()
+    def _good(self, packets: Iterable[Packet]) -> list[Packet]:
+        heard = list(packets)
+        good = [replace(each, freq_hz=self._survey.center_hz) for each in heard if each.verified is not False]
+        self._has_failed |= len(good) < len(heard)
         if good:
             self.last_heard_s = good[-1].time_s
         return good

@@ -1,32 +1,24 @@
 """Receives what a survey sights, and keeps listening wherever that gave a packet."""
 
 import math
-import os
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 
-from streamz import Stream
-
-from sfstream.io.recordings.opening import open_recording
-from sfstream.pipeline import load_pipeline
 from sfstream.rx.branches import REACH
 from sfstream.rx.channel import Channel
+from sfstream.rx.duplicates import REMEMBERED_PACKETS, is_repeat
 from sfstream.rx.items import Samples
 from sfstream.rx.packet import Packet
 from sfstream.rx.scan.listener import Listener
 from sfstream.rx.scan.sighting import Sighting
 from sfstream.rx.scan.survey import BLOCK_S, Survey, held_bandwidths
-from sfstream.stream.chain import AnyStream
-from sfstream.stream.operator import Operator
+from sfstream.rx.step import Step
 from sfstream.support.errors import require
 
 MOST_TRIALS = 32  # begun for each second of signal
 MOST_IDLE_LISTENERS = 16  # the longest silent give way, and their networks must be sighted again
-RECENT_PACKETS = 512
 MOST_UNREAD = 64
-IMAGE_DB = 20.0  # the least by which a radio or a filter rejects one
 
 
 @dataclass
@@ -55,40 +47,18 @@ def _as_sighted(packet: Packet, listener: Listener) -> Sighting:
     return listener.sighting._replace(snr=snr, start_s=packet.time_s, stop_s=stop_s, offset_hz=packet.cfo_hz)
 
 
-def _is_copy(packet: Packet, original: Packet) -> bool:
-    """From a second receiver, which may be half a bandwidth out; or a loud packet's image, anywhere in the band."""
-    late_s = packet.time_s + packet.duration_s - original.time_s - original.duration_s
-    is_near = abs(_carrier_hz(packet) - _carrier_hz(original)) < 0.75 * original.bandwidth_hz
-    return (
-        (packet.payload, packet.node) == (original.payload, original.node)
-        and abs(late_s) < min(packet.duration_s, original.duration_s) / 2
-        and (is_near or packet.level_dbfs < original.level_dbfs - IMAGE_DB)
-    )
-
-
-class scan(Operator):
-    """The good packets of every LoRa and SFusion signal in a source's band, whatever their settings::
-
-        found = scan("band.zarr")
-        packets = list(found)
-        print(found.networks)
-
-    It finds packets down to the SNR that LoRa's data sheet asks for, and then keeps listening on their channels.
-    """
+class Scan(Step):
+    """Gives the good packets of every network in the band."""
 
     accepts, emits = Samples, Packet
 
-    def __init__(self, source: AnyStream | str | os.PathLike[str]) -> None:
-        upstream = open_recording(Path(source)) if isinstance(source, str | os.PathLike) else source
-        require(isinstance(upstream, Stream), f"scan takes a source or a path, not {type(source).__name__}")
-        self._pipeline = load_pipeline()
-        super().__init__(upstream)
+    def __init__(self) -> None:
         self.networks: list[Network] = []
         self._survey: Survey | None = None
         self._listeners: list[Listener] = []
         self._postponed: list[Sighting] = []
-        self._recent: deque[Sighting] = deque(maxlen=RECENT_PACKETS)  # packets
-        self._reported: deque[Packet] = deque(maxlen=RECENT_PACKETS)
+        self._recent: deque[Sighting] = deque(maxlen=REMEMBERED_PACKETS)  # packets
+        self._reported: deque[Packet] = deque(maxlen=REMEMBERED_PACKETS)
         self._unread: list[tuple[Sighting, Unread]] = []
         self._named: list[Sighting] = []  # each network's first packet
 
@@ -131,7 +101,7 @@ class scan(Operator):
             if not has_ended and survey.will_hold(sighting) and self._may_be_explained(sighting):
                 self._postponed.append(sighting)
             else:
-                listener = Listener(self._pipeline, survey, [sighting, *filter(sighting.is_like, sightings)])
+                listener = Listener(survey, [sighting, *filter(sighting.is_like, sightings)])
                 self._listeners.append(listener)
                 trials -= 1
                 heard += self._hear(listener, has_ended)
@@ -176,7 +146,7 @@ class scan(Operator):
     def _report(self, heard: list[tuple[Packet, Sighting]]) -> Iterator[Packet]:
         new = []
         for packet, sighting in sorted(heard, key=lambda pair: -pair[0].level_dbfs):
-            if not any(_is_copy(packet, each) for each in self._reported):
+            if not any(is_repeat(packet, each) for each in self._reported):
                 self._reported.append(packet)
                 new.append((packet, sighting))
         for packet, sighting in sorted(new, key=lambda pair: pair[0].time_s):

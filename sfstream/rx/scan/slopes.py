@@ -22,7 +22,7 @@ from sfstream.rx.scan.subbands import Subband
 LEVELS = 3  # sums of 8, 32 and 128 windows: LoRa's preamble, and SFusion's longer ones
 LONGEST_SUM_S = 2 * GROUP * 2 ** SPREADING_FACTORS[-1] / BANDWIDTHS_HZ[0]  # the first level's, at the slowest slope
 FALSE_ALARMS_PER_CELL = 1e-9  # about one in five seconds over all, at 2 MS/s. Each costs a short reception.
-LEAST_SNR = 4.0  # in a typical window, of the 9 or more that a packet at the data sheet's limit has
+LEAST_SIGHTED_SNR = 4.0  # in a typical window, of the 9 or more that a packet at the data sheet's limit has
 NEAR_BINS = 64  # either side of a tone, whose median is its noise
 
 
@@ -80,7 +80,7 @@ class SlopeSearch:
         drifted = peak - 2 + pairs[:, peak - 2 : peak + 3].argmax(axis=1)
         heights = pairs[np.arange(2 * GROUP), drifted]
         windows = np.argsort(-heights)[: GROUP + 1]
-        if (snr := float(heights[windows[-1]])) < LEAST_SNR:
+        if (snr := float(heights[windows[-1]])) < LEAST_SIGHTED_SNR:
             return []
         upper, lower = tones[windows, :, drifted[windows]].sum(axis=0)
         return self._sighting(snr, stop - 2 * GROUP, stop, (half_bin + peak - reach) / 2, upper, lower)

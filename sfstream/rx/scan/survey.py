@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from sfstream.kernels.slope_sums import GROUP
-from sfstream.operators.channelize import MAX_SAMPLES_PER_CHIP, RATE_TOLERANCE
 from sfstream.phy.modem import BANDWIDTHS_HZ, SHORT_FACTORS, SPREADING_FACTORS
 from sfstream.rx.buffer import SampleBuffer
+from sfstream.rx.frontend.channelize import MAX_SAMPLES_PER_CHIP, RATE_TOLERANCE
 from sfstream.rx.items import Samples
 from sfstream.rx.scan.sighting import Sighting
 from sfstream.rx.scan.slopes import LONGEST_SUM_S, SlopeSearch

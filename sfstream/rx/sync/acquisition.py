@@ -7,18 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
-from sfstream.protocols.frame import Frame
-from sfstream.protocols.sfusion import PREAMBLES
+from sfstream.protocols.catalogue import LONGEST_PREAMBLE
+from sfstream.protocols.frame import Frame, Kind
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
-from sfstream.rx.items import Baseband, Preamble, View
+from sfstream.rx.items import Baseband, Burst, Preamble, View
+from sfstream.rx.scheduling.acquirer import MASK_CHIRPS, Found
 from sfstream.rx.statistics import log_sum
 from sfstream.rx.sync.frame_sync import KEPT_LLR, FrameHypothesis, slide_mask, unaliased_cfo
-from sfstream.rx.sync.frames import FrameSet
 from sfstream.rx.sync.identification import DECISIVE_LLR, Identifier, winner
-from sfstream.rx.sync.mask_correlation import MASK_CHIRPS
 from sfstream.rx.sync.preamble_fit import FEWEST_CHIRPS, PreambleFit, fit_preamble, margin_chirps, past_a_jump
 from sfstream.rx.tracking.decisions import JOINT_BELOW_SNR
 from sfstream.rx.tracking.prediction import predict
@@ -34,21 +33,20 @@ MOST_LEADS, LEADS_PER_SIGNIFICANCE = 120, 5.0  # a likely false alarm gets littl
 MOST_LOUD_LEADS = 24  # loud pilots rank the modes well, so a longer search means that another packet is in the way
 # At this SNR a mask earns an LLR of about 20, so where none shows, the preamble has very likely lost its packet.
 CLEAR_MASK_SNR, MOST_MASKLESS_LEADS = 2.5, 8
-LONGEST_PREAMBLE = max(PREAMBLES)  # of a longer one, only the end is followed
 MISALIGNED_CHIRPS = 1 / 32  # windows further off than this lose 0.3 dB
 
 
 @dataclass(frozen=True)
-class FrameSync:
-    """The end of an acquisition."""
+class FrameSync(Found):
+    """With the track that found it."""
 
     preamble: Preamble
     hypothesis: FrameHypothesis
     track: Track  # through the mask
     unseen_chips: float  # of preamble, before the track begins
-    frame: Frame | None  # None: there was a preamble, but no frame that is listened for could be made out
+    frame: Frame | None
     llr: float  # ln of the odds for the frame, against a preamble that nothing follows
-    error_probability: float  # that it is another frame
+    error_probability: float
 
     @property
     def significance(self) -> float:
@@ -58,31 +56,44 @@ class FrameSync:
     def snr(self) -> float:
         return self.hypothesis.fit.snr
 
-    def chip(self, index: int) -> float:
-        """Where in the stream a payload chirp starts."""
-        return self.track.chip(self.track.payload + index)
+    @property
+    def channel(self) -> Channel:
+        return self.track.channel
+
+    @property
+    def sync_word(self) -> int:
+        return self.hypothesis.sync_word
+
+    @property
+    def is_foreign(self) -> bool:
+        return self.hypothesis.is_foreign
+
+    @property
+    def is_clear(self) -> bool:
+        return self.significance > DECISIVE_LLR and self.llr > 0
+
+    @property
+    def strength(self) -> float:
+        return self.llr + self.significance
+
+    @property
+    def cfo_bins(self) -> float:
+        return self.track.cfo_bins
 
     @property
     def start_chip(self) -> float:
-        """To within a few chips."""
         return self.track.chip(0) - self.unseen_chips
-
-    @property
-    def pulse_chip(self) -> float:
-        """The payload's start less the carrier offset, which no integer ambiguity moves."""
-        return self.chip(0) - self.track.cfo_bins
-
-    @property
-    def end_chip(self) -> float:
-        return self.chip(self.frame.chirp_count if self.frame else 0)
 
     @property
     def first_sample(self) -> int:
         return self.track.filter.baseband.start
 
-    @property
-    def last_sample(self) -> int:
-        return 2 * math.ceil(self.end_chip + self.track.filter.size / 2)
+    def chip(self, index: int) -> float:
+        return self.track.chip(self.track.payload + index)
+
+    def burst(self, buffer: SampleBuffer) -> Burst:
+        assert self.frame
+        return Burst(self.channel, self.frame, self.sync_word, [self.view(buffer)], self.llr, self.error_probability)
 
     def reaching(self, buffer: SampleBuffer, chirps: int) -> Track:
         """Its track, with samples for this many payload chirps."""
@@ -122,24 +133,28 @@ def _as_hint(track: Track, chirps: range, snr: float) -> Preamble | None:
     return Preamble(pulses[0], len(chirps), snr, 0.0, slope, bins.mean(), drift, span)
 
 
-class Acquisition:
+class TrackedAcquisition:
     def __init__(
         self,
         preamble: Preamble,
         channel: Channel,
-        frames: FrameSet,
+        kinds: Sequence[Kind],
         buffer: SampleBuffer,
         decoder: Decoder,
         coherent: bool,
     ) -> None:
         self.preamble = replace(preamble, doppler=preamble.doppler - round(preamble.doppler))
-        self._channel, self._frames, self._buffer = channel, frames, buffer
+        self._channel, self._kinds, self._buffer = channel, kinds, buffer
         self._decoder, self._coherent, self._size = decoder, coherent, 2**channel.sf
-        self.earliest_chip = math.inf  # the first pulse of a preamble that is too long for one window
+        self.earliest_chip = math.inf
+
+    @property
+    def margin_chirps(self) -> int:
+        return margin_chirps(self.preamble)
 
     @property
     def first_sample(self) -> int:
-        return 2 * (math.floor(self.preamble.start_chip) - (margin_chirps(self.preamble) + 1) * self._size)
+        return 2 * (math.floor(self.preamble.start_chip) - (self.margin_chirps + 1) * self._size)
 
     def _wait(self, stop_chip: float) -> Generator[int, None, Baseband]:
         stop = 2 * math.ceil(stop_chip + self._size / 2)
@@ -148,7 +163,7 @@ class Acquisition:
 
     def _find_mask(self, least_significance: float) -> Generator[int, None, list[FrameHypothesis]]:
         while True:
-            chirps = self.preamble.chirps + margin_chirps(self.preamble)
+            chirps = self.preamble.chirps + self.margin_chirps
             baseband = yield from self._wait(self.preamble.start_chip + (chirps + MASK_CHIRPS) * self._size)
             fit = fit_preamble(baseband, self.preamble, self._coherent)
             if fit is None or fit.significance < least_significance:
@@ -171,7 +186,7 @@ class Acquisition:
             self.preamble = replace(hint, significance=self.preamble.significance)
 
     def _slide(self, fit: PreambleFit) -> list[FrameHypothesis]:
-        hypotheses = slide_mask(fit, self._frames.openings, self._channel.sync_words)
+        hypotheses = slide_mask(fit, self._kinds, self._channel.sync_words)
         best = hypotheses[0]
         cfo_bins = unaliased_cfo(best) if fit.snr > JOINT_BELOW_SNR else best.cfo_bins[0]
         if abs(cfo_bins) > MISALIGNED_CHIRPS * self._size and (best.llr > 0 or cfo_bins != best.cfo_bins[0]):
@@ -180,7 +195,7 @@ class Acquisition:
                 return hypotheses
             hint = replace(hint, doppler=hint.doppler + round(cfo_bins - hint.doppler - hint.drift * best.end / 2))
             if aligned := fit_preamble(fit.track.filter.baseband, hint, self._coherent):
-                return slide_mask(aligned, self._frames.openings, self._channel.sync_words)
+                return slide_mask(aligned, self._kinds, self._channel.sync_words)
         return hypotheses
 
     def run(self, least_significance: float = LEAST_SIGNIFICANCE) -> Generator[int, None, FrameSync | None]:
@@ -206,7 +221,7 @@ class Acquisition:
                 tracks[hypothesis] = hypothesis.track()
             return [replace(tracks[hypothesis], filter=filter)]
 
-        repeats = any(each.kind in ("sfusion", "paper") for each in hypotheses)
+        repeats = any(each.kind.modes for each in hypotheses)
         copies, spread = FEWEST_COPIES, max(each.end for each in hypotheses) - best.end
         while repeats and copies < MOST_COPIES and copies * fit.snr < AMPLE_SNR:
             copies *= 2
@@ -217,7 +232,7 @@ class Acquisition:
             budget = round(min(MOST_LEADS, LEADS_PER_SIGNIFICANCE * max(fit.significance, LEAST_SIGNIFICANCE)))
             budget = min(budget, MOST_LOUD_LEADS) if fit.snr > LOUD_SNR else budget
             budget = min(budget, MOST_MASKLESS_LEADS) if fit.snr > CLEAR_MASK_SNR and best.llr < 0 else budget
-            guess, lead = winner(Identifier(self._frames, hypotheses, tracks_of, heard, self._decoder).guesses(budget))
+            guess, lead = winner(Identifier(hypotheses, tracks_of, heard, self._decoder).guesses(budget))
             copies *= 2
             is_whole = guess and guess.first and guess.first.block.chirps.stop <= heard and guess.llr > best.llr
             if lead >= DECISIVE_LLR or is_whole or not repeats or copies > MOST_COPIES or copies * fit.snr > FUTILE_SNR:

@@ -3,16 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
-from sfstream.phy.modem import CODING_RATES, FIRST_BLOCK_CHIRPS
-from sfstream.protocols import sfusion
-from sfstream.protocols.frame import Frame
+from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
+from sfstream.protocols.frame import Block, Frame, Mode
 from sfstream.rx.sync.column_scores import ColumnScorer
 from sfstream.rx.sync.frame_sync import FrameHypothesis
-from sfstream.rx.sync.frames import FrameSet
 from sfstream.rx.tracking.decisions import Columns
 from sfstream.rx.tracking.jumps import JUMP_LLR
 from sfstream.rx.tracking.track import Track
@@ -21,18 +19,28 @@ NEGLIGIBLE_LLR = 9.0  # leads that together are this far behind hold one packet 
 # Of a column, over all its copies, for each of its bits. The list decoder needs 0.5, and a preamble's SNR may read low.
 DECODABLE_SNR = 0.3
 TRACKED_HEADER_M = 4  # from this m on, a track needs the header's chirps too, and few lengths are possible
-USUAL_PREAMBLE = 0.75  # the prior that a packet has its mode's own preamble; any other is received too
+OWN_PREAMBLE = 0.75  # the prior that a packet has its mode's own preamble; any other is received too
 
 
 @dataclass(order=True)
 class Lead:
     cost: float  # minus its promise, for the heap
     hypothesis: FrameHypothesis = field(compare=False)
-    layout: sfusion.Mode | Frame | None = field(compare=False)  # a mode, a frame without a header, or None for LoRa
+    mode: Mode | None = field(default=None, compare=False)
     prior: float = field(default=0.0, compare=False)
     pilots: Columns = field(default_factory=dict, compare=False)
     jumping: bool = field(default=False, compare=False)  # its score assumes a jump of the carrier
     guides: Sequence[Track] = field(default=(), compare=False)
+    frame: Frame | None = field(default=None, compare=False)  # with neither this nor a mode, its kind's header tells
+
+    @property
+    def first_block(self) -> Block:
+        if self.mode:
+            return self.mode.header_block
+        if self.frame:
+            return self.frame.blocks[0]
+        assert self.hypothesis.kind.header
+        return self.hypothesis.kind.header.block
 
 
 def _promising(leads: list[Lead]) -> list[Lead]:
@@ -42,33 +50,28 @@ def _promising(leads: list[Lead]) -> list[Lead]:
     return leads[: np.count_nonzero(rest > rest[0] - NEGLIGIBLE_LLR)] if leads else leads
 
 
-@cache
-def _modes(sf: int, paper: bool) -> list[sfusion.Mode]:
-    return [sfusion.Mode(sf, m, cr, paper) for m in sfusion.M_VALUES for cr in CODING_RATES]
-
-
-def mode_priors(hypotheses: Sequence[FrameHypothesis], mode: sfusion.Mode) -> np.ndarray:
+def mode_priors(hypotheses: Sequence[FrameHypothesis], mode: Mode) -> np.ndarray:
     """Of one length in this mode, given how long the preamble seemed. A faint one's start is a few chirps unsure."""
     sharpness = 0.4 * min(hypotheses[0].fit.snr, 3)
     misfits = np.abs(np.array([each.end for each in hypotheses]) - mode.preamble)
-    preamble = 1 - USUAL_PREAMBLE + USUAL_PREAMBLE * 32 * sharpness * np.exp(-sharpness * misfits)
-    return np.log(preamble / (len(sfusion.M_VALUES) * len(CODING_RATES) * mode.capacity))
+    preamble = 1 - OWN_PREAMBLE + OWN_PREAMBLE * 32 * sharpness * np.exp(-sharpness * misfits)
+    return np.log(preamble / (len(hypotheses[0].kind.modes) * mode.capacity))
 
 
 class Leads:
     """All are scored along the likeliest hypothesis's `tracks`, since the others' differ by whole chirps."""
 
-    def __init__(
-        self, frames: FrameSet, hypotheses: Sequence[FrameHypothesis], tracks: Sequence[Track], heard: int
-    ) -> None:
-        self._frames, self._hypotheses, self._tracks, self._heard = frames, hypotheses, tracks, heard
-        self._headed = [each for each in hypotheses if each.kind != "lora" and each.kind not in frames.given]
+    def __init__(self, hypotheses: Sequence[FrameHypothesis], tracks: Sequence[Track], heard: int) -> None:
+        self._hypotheses, self._tracks, self._heard = hypotheses, tracks, heard
+        self._headed = [each for each in hypotheses if each.kind.modes and each.kind.frames is None]
 
     def plain(self) -> list[Lead]:
         leads = list(self._with_pilots(jumping=False))
         for each in self._hypotheses:
-            layouts = self._frames.given.get(each.kind, [None] * (each.kind == "lora"))
-            leads += [Lead(-each.llr, each, layout) for layout in layouts]
+            if each.kind.frames is not None:
+                leads += [Lead(-each.llr, each, frame=frame) for frame in each.kind.frames]
+            elif each.kind.header:
+                leads.append(Lead(-each.llr, each))
         return _promising(leads)
 
     def jumping(self) -> list[Lead]:
@@ -83,14 +86,12 @@ class Leads:
         snr = sum(track.snr for track in self._tracks)
         for kind in dict.fromkeys(each.kind for each in self._headed):
             alike = [each for each in self._headed if each.kind == kind]
-            for mode in _modes(self._tracks[0].channel.sf, kind == "paper"):
+            for mode in kind.modes:
                 copies = min(mode.copies, (self._heard - FIRST_BLOCK_CHIRPS) // mode.cr)
                 if copies * snr >= DECODABLE_SNR * mode.sf:
                     yield from self._of_mode(alike, mode, copies, jumping)
 
-    def _of_mode(
-        self, alike: Sequence[FrameHypothesis], mode: sfusion.Mode, copies: int, jumping: bool
-    ) -> Iterator[Lead]:
+    def _of_mode(self, alike: Sequence[FrameHypothesis], mode: Mode, copies: int, jumping: bool) -> Iterator[Lead]:
         (_, pilot), (_, header) = mode.header_block.fixed[:2]
         values = np.array([pilot, *range(header + 1, header + 1 + mode.capacity)])
         shifts, priors = [each.end - self._hypotheses[0].end for each in alike], mode_priors(alike, mode)

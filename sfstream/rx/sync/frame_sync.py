@@ -4,7 +4,7 @@ Each place is tried with every integer ambiguity, since the down-chirps are what
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from sfstream.phy.chirps import sync_values
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
-from sfstream.protocols.frame import Opening
+from sfstream.protocols.frame import Kind, Opening
 from sfstream.rx.demodulation.combining import SoftChirps
 from sfstream.rx.items import DELIMITER_CHIRPS, Offsets
 from sfstream.rx.statistics import log_sum
@@ -23,10 +23,10 @@ from sfstream.rx.tracking.known import follow_delimiter, opening_chirps
 from sfstream.rx.tracking.track import Track
 
 KEPT_LLR = 12.0  # hypotheses this far behind the best are dropped: together, about one packet in ten thousand
-MOST_HYPOTHESES, MOST_AMBIGUITIES = 128, 96
+MOST_MASKS, MOST_AMBIGUITIES = 128, 96
 WITHIN_TOLERANCE = 0.9  # the chance that a crystal is; otherwise any offset up to a quarter of the bandwidth will do
 SHARED_SNR, MOST_SHARED = 8.0, 16  # ends share one prediction while the chirps between them add up to this SNR
-LEAST_LORA_SNR = 1.5  # no number of gateways is worth trying on weaker standard LoRa
+LEAST_PLAIN_SNR = 1.5  # no number of gateways is worth trying on weaker standard LoRa
 ALIAS_RATIO = 2.0  # of the 4 by which a whole chirp outweighs half of one
 FOREIGN_WORD_LLR = 10.0  # another sync word this much likelier means another network's packet
 
@@ -37,7 +37,7 @@ class FrameHypothesis:
 
     fit: PreambleFit
     end: int  # chirps in the preamble
-    kind: str
+    kind: Kind
     opening: Opening
     sync_chirps: tuple[int, int]
     is_foreign: bool  # the sync word is clearly not one of those asked for
@@ -102,27 +102,27 @@ def _ambiguities(track: Track, strips: Strips, flipped: bool) -> tuple[np.ndarra
 
 
 def _hypotheses(
-    fit: PreambleFit, ends: range, kinds: Mapping[str, Sequence[Opening]], sync_words: Sequence[int] | None
+    fit: PreambleFit, ends: range, kinds: Sequence[Kind], sync_words: Sequence[int] | None
 ) -> Iterator[FrameHypothesis]:
     track = fit.track.until(ends.start)
-    strips, flipped = Strips(track, len(ends)), any(each.inverted for alike in kinds.values() for each in alike)
+    strips, flipped = Strips(track, len(ends)), any(each.inverted for kind in kinds for each in kind.openings)
     words = list(_sync_words(strips.strip(0, 1).without_phase(), track.channel.sf, sync_words))
     shifts, cfo_bins, prior = _ambiguities(track, strips, flipped)
     priors_llr = (fit.ends[ends.start : ends.stop] + [llr for *_, llr in words])[:, None] + prior
     word = strips.piece(0, 1, [0, 1], np.array([chirps for chirps, *_ in words]), shifts)
     delimiter, skew = strips.piece(2, -1, [0, 1], 0, shifts), track.skew_llr(cfo_bins)
     drifted = strips.prediction.offsets.cfo_bins - strips.prediction.offsets.cfo_bins[0]
-    for kind, openings in kinds.items():
-        if kind == "lora" and fit.snr < LEAST_LORA_SNR and len(kinds) > 1:
+    for kind in kinds:
+        if kind.is_plain and fit.snr < LEAST_PLAIN_SNR and len(kinds) > 1:
             continue
-        for opening in openings:
+        for opening in kind.openings:
             ups, downs = [word], [delimiter]
             for pieces, slope in ((ups, 1), (downs, -1)):
                 if places := [i for i in range(len(opening.values)) if (i in opening.inverted) == (slope < 0)]:
                     pieces.append(
                         strips.piece(DELIMITER_CHIRPS, slope, places, np.array(opening.values)[places], shifts)
                     )
-            before = priors_llr - math.log(len(kinds) * len(openings))
+            before = priors_llr - math.log(len(kinds) * len(kind.openings))
             total = before + strips.llrs(ups + downs)
             untracked = total - strips.llrs(ups)  # the track will hear the rest for itself
             if (jumped := strips.jumped_llrs(ups)[:, None]).max() > 0:
@@ -137,9 +137,7 @@ def _hypotheses(
                 yield FrameHypothesis(fit, ends[i], kind, opening, *words[i][:2], bins, weights, float(llrs[i]))
 
 
-def slide_mask(
-    fit: PreambleFit, kinds: Mapping[str, Sequence[Opening]], sync_words: Sequence[int] | None
-) -> list[FrameHypothesis]:
+def slide_mask(fit: PreambleFit, kinds: Sequence[Kind], sync_words: Sequence[int] | None) -> list[FrameHypothesis]:
     """The plausible ends and kinds of packet, likeliest first."""
     shared, found = min(MOST_SHARED, max(3, math.ceil(SHARED_SNR / fit.snr))), list[FrameHypothesis]()
     ends, places = fit.likely_ends, (fit.likely_ends - fit.ends.argmax() + shared // 2) // shared
@@ -153,7 +151,7 @@ def slide_mask(
     # Variants of one kind of first block lead to the same frames, so only the likeliest is kept.
     distinct = {(each.end, each.kind): each for each in sorted(found, key=lambda each: each.llr)}
     ranked = sorted(distinct.values(), key=lambda each: -each.llr)
-    return [each for each in ranked[:MOST_HYPOTHESES] if each.llr > ranked[0].llr - KEPT_LLR]
+    return [each for each in ranked[:MOST_MASKS] if each.llr > ranked[0].llr - KEPT_LLR]
 
 
 def unaliased_cfo(hypothesis: FrameHypothesis) -> float:

@@ -12,15 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfstream.phy.blocks import DATA_COLUMNS, decode_block
-from sfstream.phy.coding import Header
-from sfstream.protocols import lora, sfusion
-from sfstream.protocols.frame import Block, Frame
+from sfstream.phy.blocks import DATA_COLUMNS
+from sfstream.protocols.frame import Frame, Mode
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.statistics import log_sum
 from sfstream.rx.sync.frame_candidates import Lead, Leads, mode_priors
 from sfstream.rx.sync.frame_sync import FrameHypothesis
-from sfstream.rx.sync.frames import FrameSet, either_ldro
 from sfstream.rx.tracking.decisions import Decision, decode_along, guided
 from sfstream.rx.tracking.jump_search import across_a_jump, may_hide_a_jump
 from sfstream.rx.tracking.jumps import jump_steps
@@ -28,7 +25,6 @@ from sfstream.rx.tracking.priors import LOUD_SNR
 from sfstream.rx.tracking.track import Track
 
 DECISIVE_LLR = 9.0  # one wrong frame in 8000
-HEADER_CHECK_BITS = 9  # of a LoRa header's twenty, those that its parser can find fault with
 HEADER_LIST = 32  # the check bits pick from the list, so a long one pays
 HEADERS_TRIED, BLOCKS_TRIED = 3, 3
 TRACKING_EFFORT = 0.5  # of the tracker's full beam
@@ -60,20 +56,19 @@ class Identifier:
 
     def __init__(
         self,
-        frames: FrameSet,
         hypotheses: Sequence[FrameHypothesis],
         tracks: Callable[[FrameHypothesis], Sequence[Track]],
         heard: int,
         decoder: Decoder,
     ) -> None:
-        self._frames, self._hypotheses, self._tracks = frames, hypotheses, tracks
+        self._hypotheses, self._tracks = hypotheses, tracks
         self._heard, self._decoder, self._channel = heard, decoder, hypotheses[0].fit.track.channel
         self._jump_searches = JUMP_SEARCHES
 
     def guesses(self, budget: int) -> list[Guess]:
         """`budget` is the work allowed, in leads tracked."""
         best = self._hypotheses[0]
-        leads = Leads(self._frames, self._hypotheses, self._tracks(best), self._heard)
+        leads = Leads(self._hypotheses, self._tracks(best), self._heard)
         found = self._search(leads.plain(), budget)
         guess, _ = winner(found)
         is_explained = (
@@ -97,7 +92,7 @@ class Identifier:
             if lead.guides:
                 guesses, budget = (
                     list(self._decode(lead)),
-                    budget - 1 - self._first_block(lead).copies // COPIES_PER_LEAD,
+                    budget - 1 - lead.first_block.copies // COPIES_PER_LEAD,
                 )
                 found, best_llr = found + guesses, max([best_llr, *(guess.llr for guess in guesses if guess.frame)])
             else:
@@ -107,19 +102,16 @@ class Identifier:
 
     def _look_alikes(self, best: Guess | None, leads: Sequence[Lead]) -> Iterator[Lead]:
         """Below SF12 the header's chirp does not hold all of m, so other modes can share the winner's pilots."""
-        if not (best and isinstance(best.frame, sfusion.SfusionFrame) and best.llr > 0):
+        if not (best and best.frame and best.frame.mode and best.llr > 0):
             return
         mode, length, size = best.frame.mode, best.frame.length, 2**self._channel.sf
         tried = {mode}
         for lead in sorted(leads):
-            other, shift = lead.layout, lead.hypothesis.end - best.hypothesis.end
-            if not isinstance(other, sfusion.Mode) or other in tried or shift % mode.cr or length > other.capacity:
+            other, shift = lead.mode, lead.hypothesis.end - best.hypothesis.end
+            if not other or other in tried or shift % mode.cr or length > other.capacity:
                 continue
-            if (other.cr, other.paper, other.header(length) % size) == (
-                mode.cr,
-                mode.paper,
-                mode.header(length) % size,
-            ):
+            is_alike = (other.cr, other.header(length) % size) == (mode.cr, mode.header(length) % size)
+            if is_alike and lead.hypothesis.kind == best.hypothesis.kind:
                 tried.add(other)
                 pilots = dict(enumerate([size // 2, other.header(length) % size][: len(lead.pilots)]))
                 yield self._track(replace(lead, pilots=pilots))
@@ -127,7 +119,7 @@ class Identifier:
     def _realigned(self, found: list[Guess]) -> list[Guess]:
         """Repetition hides a shift by whole blocks. With the winner's values known, the mask and the edges show it."""
         best, _ = winner(found)
-        if not (best and best.first and isinstance(best.frame, sfusion.SfusionFrame) and best.frame.m and best.llr > 0):
+        if not (best and best.first and best.frame and best.frame.mode and best.frame.m and best.llr > 0):
             return found
         frame, decided = best.frame, [(best.first.block, best.first.usable)]
         alike = [
@@ -137,7 +129,7 @@ class Identifier:
         ]
         if len(alike) == 1:
             return found
-        llrs = mode_priors(alike, frame.mode)
+        llrs = mode_priors(alike, best.frame.mode)
         llrs += [
             sum(track.llr for track in guided(self._tracks(each), decided, self._heard, TRACKING_EFFORT))
             for each in alike
@@ -148,15 +140,10 @@ class Identifier:
         ]
         return shifted + [guess for guess in found if guess.frame != frame or guess.hypothesis not in alike]
 
-    def _first_block(self, lead: Lead) -> Block:
-        if isinstance(lead.layout, sfusion.Mode):
-            return lead.layout.header_block
-        return lead.layout.blocks[0] if lead.layout else lora.header_block(self._channel.sf)
-
     def _track(self, lead: Lead) -> Lead:
         guides = guided(
             self._tracks(lead.hypothesis),
-            [(self._first_block(lead), lead.pilots)],
+            [(lead.first_block, lead.pilots)],
             self._heard,
             TRACKING_EFFORT,
             lead.jumping,
@@ -166,7 +153,7 @@ class Identifier:
         return replace(lead, cost=-llr if len(lead.pilots) > 1 else min(-llr, lead.cost), guides=guides)
 
     def _decode(self, lead: Lead) -> Iterator[Guess]:
-        block = self._first_block(lead)
+        block = lead.first_block
         (first,) = decode_along(lead.guides, [(block, lead.pilots)], self._decoder, self._heard)
         is_unguided = block.copies == 1 and lead.hypothesis is self._hypotheses[0] and lead.hypothesis.llr > 0
         if (
@@ -178,12 +165,12 @@ class Identifier:
             first = across_a_jump(lead.guides, first, lead.pilots, None, self._decoder, self._heard)
             self._jump_searches -= 1
         llr = lead.prior + sum(guide.llr for guide in lead.guides) + first.llr
-        if isinstance(lead.layout, sfusion.Mode):
-            frames, unlisted = _lengths(first, lead.layout), math.log(sfusion.LENGTH_MASK + 1)
-        elif lead.layout is None:
-            frames, unlisted = self._lora_frames(lead, first), 0.0
+        if lead.mode:
+            frames, unlisted = _lengths(first, lead.mode), math.log(lead.mode.length_mask + 1)
+        elif lead.frame:
+            frames, unlisted = iter([(lead.frame, self._later_llr(lead, first, lead.frame))]), -math.inf
         else:
-            frames, unlisted = iter([(lead.layout, self._later_llr(lead, first, lead.layout))]), -math.inf
+            frames, unlisted = self._named_frames(lead, first), 0.0
         yield from (Guess(lead.hypothesis, frame, llr + more, first) for frame, more in frames)
         yield Guess(lead.hypothesis, None, llr + unlisted + math.log(first.codewords.unlisted + 1e-30))
 
@@ -203,26 +190,26 @@ class Identifier:
             for each in decode_along(guides, [(block, {}) for block in blocks], self._decoder)
         )
 
-    def _lora_frames(self, lead: Lead, first: Decision) -> Iterator[tuple[Frame, float]]:
-        sf, headers = self._channel.sf, dict[Header, float]()
+    def _named_frames(self, lead: Lead, first: Decision) -> Iterator[tuple[Frame, float]]:
+        header, readings = lead.hypothesis.kind.header, dict[tuple[tuple[Frame, float], ...], float]()
+        assert header
         for values, probability in zip(first.codewords.values.tolist(), first.codewords.probabilities, strict=True):
-            if probability > 0 and (header := Header.parse(decode_block(values, first.block.rows, sf))):
-                headers[header] = headers.get(header, 0) + probability * 2**HEADER_CHECK_BITS
-        for header, odds in list(headers.items())[:HEADERS_TRIED]:
-            if odds < max(headers.values()) * math.exp(-2 * DECISIVE_LLR):
+            if probability > 0 and (options := tuple(header.frames(values).items())):
+                readings[options] = readings.get(options, 0) + probability * 2**header.check_bits
+        for options, odds in list(readings.items())[:HEADERS_TRIED]:
+            if odds < max(readings.values()) * math.exp(-2 * DECISIVE_LLR):
                 continue
-            frame = lora.LoraFrame(sf, header.cr, header.length, header.crc)
-            for option, prior in either_ldro(frame, self._channel.chirp_s).items():
+            for option, prior in options:
                 later = self._later_llr(lead, first, option)
                 yield option, math.log(odds * prior) + later
                 if later > DECISIVE_LLR:
                     break
 
 
-def _lengths(decision: Decision, mode: sfusion.Mode) -> Iterator[tuple[Frame, float]]:
+def _lengths(decision: Decision, mode: Mode) -> Iterator[tuple[Frame, float]]:
     """The decoder took all values of the length field as equally likely, and the prior is that of one length."""
     codewords = decision.codewords
-    probabilities = np.bincount(codewords.values[:, 1] & sfusion.LENGTH_MASK, codewords.probabilities)
+    probabilities = np.bincount(codewords.values[:, 1] & mode.length_mask, codewords.probabilities)
     for length in np.flatnonzero(probabilities > math.exp(-2 * DECISIVE_LLR)):
         if 1 <= length <= mode.capacity:
-            yield sfusion.SfusionFrame(mode, int(length)), math.log(probabilities[length] * (sfusion.LENGTH_MASK + 1))
+            yield mode.frame(int(length)), math.log(probabilities[length] * (mode.length_mask + 1))

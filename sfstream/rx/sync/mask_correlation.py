@@ -12,12 +12,12 @@ from sfstream.phy.chirps import payload_cycles
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.rx.demodulation.combining import SoftChirps
 from sfstream.rx.items import DELIMITER_CHIRPS, Offsets, Paths
+from sfstream.rx.scheduling.acquirer import MASK_CHIRPS
 from sfstream.rx.tracking.decisions import JOINT_BELOW_SNR
 from sfstream.rx.tracking.jumps import JUMP_LLR, jump_steps
 from sfstream.rx.tracking.prediction import Prediction, predict
 from sfstream.rx.tracking.track import Track
 
-MASK_CHIRPS = DELIMITER_CHIRPS + FIRST_BLOCK_CHIRPS + 1  # the quarter down-chirp rounded up
 LOUDEST_LLR = 12.0  # beyond this a down-chirp's power counts for little, since it may be another packet's
 LEAST_LEAK = 0.05  # of a down-chirp's power into the next bins; less costs under 0.3 dB
 

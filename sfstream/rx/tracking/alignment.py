@@ -24,7 +24,7 @@ FEWEST_PREAMBLE_CHIRPS = 4
 def misplacement(track: Track, frame: Frame, decisions: Sequence[Decision]) -> int:
     """By how many chirps the payload really starts later. The tail has no say, since it is yet to be the judge."""
     reach, opening = frame.blocks[0].copies // 2 * frame.cr, opening_chirps(track, frame.openings[0])
-    if frame.protocol != "sfusion" or not reach:
+    if not (frame.mode and reach):
         return 0
     opening = opening.take(opening.slopes > 0)
     heard = np.concatenate([stretch.indices for stretch in track.history])

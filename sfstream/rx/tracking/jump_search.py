@@ -15,7 +15,7 @@ from sfstream.rx.tracking.track import Track
 
 MISFIT_LLR = 12.0  # a sound block's codeword seldom trails its columns' own best values by more than one chirp's worth
 MOST_PLACES = 8  # tried within a block; the tracker finds the very chirp afterwards
-KEPT_LLR = 8.0  # a jump that explains the chirps' power this much worse than the best is not decoded
+DECODED_LLR = 8.0  # a jump that explains the chirps' power this much worse than the best is not decoded
 MOST_DECODED = 160  # every place in a block, with every whole bin of a jump at SF12 and 125 kHz
 
 
@@ -60,7 +60,7 @@ def across_a_jump(
     for place in places:
         before, after = split(powers, place)
         options += [((before + _shifted(after, s))[:, ::stride].max(axis=1).sum(), s, place) for s in steps]
-    options = [option for option in sorted(options, reverse=True) if option[0] > max(options)[0] - KEPT_LLR]
+    options = [option for option in sorted(options, reverse=True) if option[0] > max(options)[0] - DECODED_LLR]
     later = dict.fromkeys([0, *(step for _, step, _ in options)], 0.0)
     if following:
         symbols = np.array([by_column(half[following.first - block.first :], following.columns) for half in llrs])
@@ -70,7 +70,9 @@ def across_a_jump(
         {place: split(llrs, place) for place in places},
         JUMP_LLR + math.log(count / len(places) / len(steps)),
     )
-    for _, step, place in [each for each in options if later[each[1]] > max(later.values()) - KEPT_LLR][:MOST_DECODED]:
+    for _, step, place in [each for each in options if later[each[1]] > max(later.values()) - DECODED_LLR][
+        :MOST_DECODED
+    ]:
         decision = decided(parts[place][0] + _shifted(parts[place][1], step), block, pilots, decoder)
         if decision.llr + prior + later[step] > best_llr:
             best, best_llr = (

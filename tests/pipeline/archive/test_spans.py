@@ -16,7 +16,7 @@ from sfstream.pipeline.archive.hearing import hear
 from sfstream.pipeline.archive.spans import Span, lead_in_s, split
 from sfstream.protocols.transmission import transmission
 from sfstream.rx.frontend.interference import suppressor
-from sfstream.rx.sync import scheduling
+from sfstream.rx.sync.sync import TrackingAcquirer
 from sfstream.sim.link import Impairments, noise, radiate
 from sfstream.stream.source import CHUNK_SAMPLES
 
@@ -149,4 +149,4 @@ def test_short_files_stay_whole_and_gaps_are_no_work(tmp_path):
 def test_the_lead_in_covers_the_receivers_memory(bandwidth_hz):
     held_chips = (suppressor.HOLD_BLOCKS + 2) * suppressor.block_samples(bandwidth_hz) / 2
     assert held_chips <= max(spans.HISTORY_CHIPS, spans.HISTORY_S * bandwidth_hz)
-    assert scheduling.HISTORY_CHIRPS <= spans.HISTORY_CHIRPS
+    assert TrackingAcquirer.history_chirps <= spans.HISTORY_CHIRPS

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sfstream.rx.channel import Channel
-from sfstream.rx.gateways.clocks import Clocks
+from sfstream.rx.scheduling.clocks import Clocks
 
 
 def summary(packets):

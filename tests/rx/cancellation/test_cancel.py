@@ -12,6 +12,11 @@ from sfstream.protocols.transmission import transmission
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.cancellation.rebuilding import rebuild
 from sfstream.rx.cancellation.subtraction import subtract_packet
+from sfstream.rx.decoding.block_decode import BlockDecode
+from sfstream.rx.demodulation.combine_quasi_sf import CombineQuasiSf
+from sfstream.rx.receiver import Receiver
+from sfstream.rx.sync.sync import Sync
+from sfstream.rx.tracking.estimate_offsets import EstimateOffsets
 from sfstream.sim.link import CHANNELS, noise, radiate
 
 RATE_HZ, BANDWIDTH_HZ = 500e3, 250e3
@@ -54,7 +59,7 @@ def test_a_subtraction_leaves_little_more_than_the_noise(kind, impairments):
     baseband = sfstream.from_array(samples, RATE_HZ).channelize(Channel(sf=10))
     pieces = baseband.sink_to_list()
     (combined,) = baseband.dechirp().window_accumulate().detect().sync().estimate_offsets().combine_quasi_sf()
-    left, packet = np.concatenate([piece.iq for piece in pieces]), rebuild(combined, b"a loud one")
+    left, packet = np.concatenate([piece.iq for piece in pieces]), rebuild(combined.burst, b"a loud one")
     during = slice(*(2 * packet.offsets.start_chip[[3, -1]]).astype(int))
     subtract_packet(left, 0, packet)
     assert np.var(left[during]) < 1.15 * np.var(left[:20_000])
@@ -100,7 +105,7 @@ def test_hidden_packets_come_while_the_stream_runs_and_memory_stays_bounded():
     delays_s = []
     for packet in node:
         delays_s.append(fed[-1] - packet.time_s)
-        held += [sum(len(iq) for _, iq in node._canceller.residual.chunks)] if node._canceller else []
+        held += [sum(len(iq) for _, iq in node._cancel._canceller.residual.chunks)] if node._cancel._canceller else []
     assert len(delays_s) == 24 and max(delays_s) < 1.6
     assert max(held) < 2 * RATE_HZ
 
@@ -120,7 +125,73 @@ def test_replacing_samples_leaves_shared_arrays_alone():
 
 def test_stages_that_cannot_be_copied_are_refused():
     packets = without_cancel().build(sfstream.from_array(np.zeros(10, complex), RATE_HZ), CHANNEL)
-    with pytest.raises(SfstreamError, match="cannot copy streamz's filter"):
-        packets.filter(bool).cancel()
+    with pytest.raises(SfstreamError, match="but not unique"):
+        packets.unique().cancel()
     with pytest.raises(SfstreamError, match="rounds must be 1 to 32"):
         packets.cancel(rounds=0)
+
+
+class own_sync(sfstream.Operator):
+    """Says nothing of how far it has come."""
+
+    accepts, emits = sfstream.Detected, sfstream.Burst
+    open_copies = 0
+
+    def __init__(self, upstream):
+        super().__init__(upstream)
+        self.inner, own_sync.open_copies = Sync(), own_sync.open_copies + 1
+
+    def process(self, detected):
+        return self.inner.process(detected)
+
+    def flush(self):
+        return self.inner.flush()
+
+    def close(self):
+        own_sync.open_copies -= 1
+
+
+def detections(trail_samples=0):
+    samples = np.concatenate([staircase(), noise(trail_samples, 0, RATE_HZ, BANDWIDTH_HZ, np.random.default_rng(1))])
+    source = sfstream.from_array(samples, RATE_HZ, chunk=2**15)
+    return source, source.channelize(CHANNEL).dechirp().window_accumulate().detect()
+
+
+def decoded(bursts):
+    return bursts.estimate_offsets().combine_quasi_sf().block_decode()
+
+
+STAIRS = [bytes([i]) * 30 for i in range(4)]
+
+
+def test_it_works_behind_a_sync_of_ones_own_before_the_stream_ends():
+    source, found = detections(trail_samples=5_000_000)
+    fed = source.map(lambda chunk: chunk.start).sink_to_list()
+    heard = [(packet.payload, fed[-1]) for packet in decoded(own_sync(found)).cancel() if packet.verified]
+    assert [payload for payload, _ in heard] == STAIRS and heard[-1][1] < fed[-1]
+    assert own_sync.open_copies == 0
+
+
+def test_it_works_behind_functions_in_the_place_of_steps():
+    bursts = detections()[1].filter(bool).sync().map(EstimateOffsets().process).flatten()
+    packets = bursts.combine_quasi_sf().map(BlockDecode().process).flatten()
+    assert good(packets.cancel()) == STAIRS
+
+
+def test_what_is_changed_or_dropped_behind_the_decoder_is_still_subtracted_as_sent():
+    seen = []
+
+    def shortened(packet, length):
+        seen.append(packet)
+        return replace(packet, payload=packet.payload[:length])
+
+    packets = decoded(detections()[1].sync()).map(shortened, 2).filter(lambda packet: packet.payload != b"\0\0")
+    assert good(packets.cancel()) == [b"\1\1", b"\2\2", b"\3\3"]
+    assert good(seen) == STAIRS
+
+
+def test_it_says_so_when_no_step_tells_where_the_chirps_lie(caplog):
+    whole = Receiver(Sync(), EstimateOffsets(), CombineQuasiSf(), BlockDecode())
+    packets = detections(trail_samples=500_000)[1].map(whole.process).map(list).flatten()
+    assert good(packets.cancel()) == STAIRS[:1]
+    assert caplog.text.count("cancel subtracts nothing") == 1

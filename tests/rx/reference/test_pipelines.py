@@ -1,5 +1,6 @@
 """The paper's receiver and its baselines, end to end."""
 
+import itertools
 import json
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from receiving import chunks_of, drain, on_air, outcomes, receive
+from streamz import Stream
 
 import sfstream
 from sfstream import Channel, Implicit, Samples, SfstreamError
@@ -124,18 +126,38 @@ def test_table_1_s_margins_can_be_given():
         detections(margins_db=[7.0, 6.0])
 
 
-def test_nothing_is_borrowed_from_the_default_receiver():
-    script = "import sys, sfstream.rx.reference.baselines.report; print(*sys.modules)"
+def test_no_signal_processing_is_borrowed_from_the_default_receiver():
+    script = "import sys, sfstream.operators.paper; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
-    theirs = ("sfstream.kernels", "sfstream.rx.", "sfstream.operators", "numba")
-    assert {name.split(".")[2] for name in loaded if name.startswith(theirs)} <= {"paper", "baselines", "items"}
+    shared = {"buffer", "channel", "duplicates", "item_checks", "items", "packet", "scheduling", "step"}
+    assert {name.split(".")[2] for name in loaded if name.startswith("sfstream.rx.")} == {"reference", *shared}
+    assert not [name for name in loaded if name.startswith(("sfstream.kernels", "numba"))]
     for name in PIPELINES:
-        channelize, *rest = sfstream.pipeline.load_pipeline(name).stages
+        channelize, *rest = sfstream.load_pipeline(name).stages
         assert channelize.name == "channelize" and {stage.operator.__module__ for stage in rest} == {paper.__name__}
-    origins = {getattr(each, "__module__", "") for each in vars(paper).values()}
-    borrowed = {name for name in origins if name.startswith(theirs) and not name.endswith((".items", ".paper"))}
-    assert {
-        name
-        for name in borrowed
-        if not name.startswith(("sfstream.rx.reference.paper", "sfstream.rx.reference.baselines"))
-    } <= {paper.Preamble.__module__}
+
+
+@pytest.mark.parametrize(
+    "is_papers", itertools.product((False, True), repeat=5), ids=lambda picks: "".join("DP"[p] for p in picks)
+)
+def test_any_mix_of_the_papers_stages_and_the_default_ones_receives(is_papers):
+    stages = [
+        (lambda stream: stream.dechirp().window_accumulate().detect(), paper.detect),
+        (Stream.sync, paper.sync),
+        (Stream.estimate_offsets, paper.estimate_offsets),
+        (Stream.combine_quasi_sf, paper.combine),
+        (Stream.block_decode, paper.decode),
+    ]
+    plans = [sfstream.plan("plain", "lora", sf=8), sfstream.plan("two", sf=8, m=1), sfstream.plan("eight", sf=8, m=3)]
+    stream = sfstream.simulate(plans, -9, impairments="bench", gap_s=0.05, rate_hz=500e3).channelize(Channel(sf=8))
+    for stage, pick in zip(stages, is_papers, strict=True):
+        stream = stage[pick](stream)
+    assert outcomes(stream.cancel()) == [(each.payload, True) for each in plans]
+
+
+def test_the_papers_sync_takes_several_gateways_itself():
+    sent, channel = sfstream.plan("both", sf=8, m=1), Channel(sf=8)
+    airs = [sfstream.simulate(sent, -5, impairments="ideal", gap_s=0.1, seed=seed) for seed in (1, 2)]
+    bursts = paper.sync(*(paper.detect(air.channelize(channel)) for air in airs), channel=channel)
+    (packet,) = paper.decode(paper.combine(paper.estimate_offsets(bursts)))
+    assert (packet.payload, packet.gateways) == (b"both", 2)

@@ -10,6 +10,7 @@ from sfstream.phy.modem import Modem, delimiter_chips
 from sfstream.protocols.frame import Block, Opening
 from sfstream.protocols.lora import LoraFrame
 from sfstream.protocols.sfusion import Mode, SfusionFrame
+from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.reference.baselines.hamming import hamming_decode, hard_decisions
 from sfstream.rx.reference.baselines.tracking import track
 from sfstream.rx.reference.baselines.verdict import chance_match, verify
@@ -20,15 +21,15 @@ from sfstream.rx.reference.paper.detection import Detection, Detector, cumulativ
 from sfstream.rx.reference.paper.estimation import estimate_offsets, measure_preamble
 from sfstream.rx.reference.paper.extraction import extract_parameters, pilots_of
 from sfstream.rx.reference.paper.noise import margin
-from sfstream.rx.reference.paper.signal import Offsets, Tape, View
+from sfstream.rx.reference.paper.signal import Fit, ThreeOffsets
 from sfstream.rx.reference.paper.synchronization import correlate_mask
 
 SF, N = 9, 512
-TRUTH = Offsets(sto_chips=100 * N + 77.3, cfo_bins=11.4, sfo_chips=0.02)
+TRUTH = ThreeOffsets(sto_chips=100 * N + 77.3, cfo_bins=11.4, sfo_chips=0.02)
 
 
 def heard(mode, payload=b"known values", snr_db=-12, drift=0.0):
-    """The frame, its values, and a tape of Eq. 5's signal. `drift` is in bins per chirp."""
+    """The frame, its values, and a buffer of Eq. 5's signal. `drift` is in bins per chirp."""
     frame = SfusionFrame(mode, len(payload))
     values, rng = frame.encode(payload), np.random.default_rng(0)
     waveform = Waveform(mode.modem(250e3), values, mode.opening.inverted)
@@ -37,9 +38,9 @@ def heard(mode, payload=b"known values", snr_db=-12, drift=0.0):
     cycles = waveform.cycles(chip) + TRUTH.cfo_bins * time / N + drift * (time / N) ** 2 / 2
     iq = np.exp(2j * np.pi * cycles) * ((chip >= 0) & (chip < waveform.chips))
     iq += rng.normal(size=(len(iq), 2)) @ [1, 1j] * 10 ** (-snr_db / 20)
-    tape = Tape()
-    tape.append(0, iq.astype(np.complex64))
-    return frame, values, tape
+    buffer = SampleBuffer()
+    buffer.append(0, iq.astype(np.complex64))
+    return frame, values, buffer
 
 
 def peaks(values, sf, height=5.0):
@@ -58,9 +59,9 @@ def test_a_sub_window_is_as_good_as_the_weaker_of_its_halves():
 
 
 def test_detection_finds_the_preamble():
-    _, _, tape = heard(Mode(SF, 4, paper=True), b"abc", snr_db=-20)
+    _, _, buffer = heard(Mode(SF, 4, paper=True), b"abc", snr_db=-20)
     detector = Detector(SF, snr_margins((8, 16, 32, 64), SF), 0)
-    found = max(detector.push(0, tape.read(0, 2 * 124 * N)), key=lambda each: each.score)
+    found = max(detector.push(0, buffer.read(0, 2 * 124 * N)), key=lambda each: each.score)
     first_peak = TRUTH.sto_chips - delimiter_chips(SF) - 32 * N - TRUTH.cfo_bins
     chirps = (found.start_chip - first_peak) / N
     assert abs(chirps - round(chirps)) * N < 2 and -found.chirps / 2 < chirps < 32 - found.chirps / 2
@@ -69,11 +70,11 @@ def test_detection_finds_the_preamble():
 @pytest.mark.parametrize("paper", [True, False])
 def test_the_mask_parts_timing_from_carrier_offset(paper):
     mode = Mode(SF, 1, paper=paper)
-    _, _, tape = heard(mode)
+    _, _, buffer = heard(mode)
     detection = Detection(round(TRUTH.sto_chips - delimiter_chips(SF) - 9 * N - TRUTH.cfo_bins), 8, 3.0)
-    offsets, opening = correlate_mask(tape, SF, detection, [Opening(), mode.opening], [0x12])
+    offsets, opening = correlate_mask(buffer, SF, detection, [Opening(), mode.opening], [0x12])
     assert opening == mode.opening and offsets[:2] == pytest.approx(TRUTH[:2], abs=0.4)
-    assert correlate_mask(tape, SF, detection._replace(start_chip=20 * N), [mode.opening], [0x12]) is None
+    assert correlate_mask(buffer, SF, detection._replace(start_chip=20 * N), [mode.opening], [0x12]) is None
 
 
 def test_the_chip_sets_are_those_of_equation_7_and_add_in_phase_by_equation_9():
@@ -86,26 +87,26 @@ def test_the_chip_sets_are_those_of_equation_7_and_add_in_phase_by_equation_9():
 
 
 def test_equation_8_recovers_all_three_offsets():
-    frame, _, tape = heard(Mode(SF, 3, paper=True), snr_db=-15)
-    rough = View(tape, SF, Offsets(TRUTH.sto_chips - 0.4, TRUTH.cfo_bins - 0.1))
-    view = measure_preamble(rough)
-    assert view.preamble in (16, 17)
-    sto, cfo, sfo = estimate_offsets(view, pilots_of(frame)).offsets
+    frame, _, buffer = heard(Mode(SF, 3, paper=True), snr_db=-15)
+    rough = Fit(buffer, SF, ThreeOffsets(TRUTH.sto_chips - 0.4, TRUTH.cfo_bins - 0.1))
+    fit = measure_preamble(rough)
+    assert fit.preamble in (16, 17)
+    sto, cfo, sfo = estimate_offsets(fit, pilots_of(frame)).offsets
     assert (sto, cfo) == pytest.approx(TRUTH[:2], abs=0.1) and sfo == pytest.approx(TRUTH.sfo_chips, abs=0.001)
 
 
 @pytest.mark.parametrize(("m", "cr"), [(0, 6), (2, 5), (3, 8), (4, 7)])
 def test_the_parameters_come_from_pilots_and_header(m, cr):
-    frame, _, tape = heard(Mode(SF, m, cr, paper=True), b"abcde", snr_db=-12 - 2 * m)
+    frame, _, buffer = heard(Mode(SF, m, cr, paper=True), b"abcde", snr_db=-12 - 2 * m)
     modes = [Mode(SF, m, cr, paper=True) for m in range(5) for cr in range(5, 9)]
-    assert extract_parameters(modes, lambda mode: [View(tape, SF, TRUTH)]) == frame
+    assert extract_parameters(modes, lambda mode: [Fit(buffer, SF, TRUTH)]) == frame
 
 
 def test_combining_reads_symbols_that_no_single_copy_shows():
-    frame, values, tape = heard(Mode(SF, 4, paper=True), b"abc", snr_db=-22)
-    views, block = [View(tape, SF, TRUTH)], frame.blocks[0]
-    assert combine(views, block).argmax(axis=1).tolist() == values[8:16]
-    assert combine(views, Block(8, 8, SF)).argmax(axis=1).tolist() != values[8:16]
+    frame, values, buffer = heard(Mode(SF, 4, paper=True), b"abc", snr_db=-22)
+    fits, block = [Fit(buffer, SF, TRUTH)], frame.blocks[0]
+    assert combine(fits, block).argmax(axis=1).tolist() == values[8:16]
+    assert combine(fits, Block(8, 8, SF)).argmax(axis=1).tolist() != values[8:16]
 
 
 @pytest.mark.parametrize("columns", range(5, 9))
@@ -127,12 +128,12 @@ def test_the_hamming_code_corrects_any_one_chirp(columns):
 
 def test_the_tracker_follows_a_drifting_carrier():
     mode = Mode(SF, 2)
-    frame, _, tape = heard(mode, snr_db=0, drift=0.03)
-    start = View(tape, SF, TRUTH._replace(cfo_bins=TRUTH.cfo_bins - 0.2))
-    (view,) = track([start], Opening(mode.opening.values), frame.chirp_count)
+    frame, _, buffer = heard(mode, snr_db=0, drift=0.03)
+    start = Fit(buffer, SF, TRUTH._replace(cfo_bins=TRUTH.cfo_bins - 0.2))
+    (fit,) = track([start], Opening(mode.opening.values), frame.chirp_count)
     last = frame.chirp_count - 1
     expected = TRUTH.sto_chips + last * (N + TRUTH.sfo_chips), TRUTH.cfo_bins + 0.03 * (last + 0.5)
-    assert view.tracked[-1] == pytest.approx(expected, abs=0.1)
+    assert fit.tracked[-1] == pytest.approx(expected, abs=0.1)
 
 
 def test_a_wrong_chirp_that_fools_the_crc_is_not_verified():

@@ -14,7 +14,7 @@ from sfstream.rx.frontend.interference.slopes import dechirpers, is_own
 
 BINS = 64  # of which a wanted chirp sweeps 32
 FEWEST_WINDOWS = 8  # 64 spectra, which measure a share of the time to 0.06
-FEWEST_CHIRPS = 1.5  # in this time a wanted packet sweeps three quarters of its band, whatever its symbols
+JUDGED_CHIRPS = 1.5  # in this time a wanted packet sweeps three quarters of its band, whatever its symbols
 CLEAR_PEAK = 12.0  # over the mean bin: noise reaches it in under one spectrum of 2,000
 # Each share lies about midway between a wanted packet's and an impostor's.
 NARROW_BINS, NARROW_SHARE = 18, 0.88  # half the bandwidth is always within so few bins, a wanted packet 0.75 at most
@@ -30,7 +30,7 @@ def own_runs(labels: np.ndarray, sf: int) -> Iterator[slice]:
 
 
 def can_judge(run: slice, sf: int) -> bool:
-    return run.stop - run.start >= max(FEWEST_WINDOWS, FEWEST_CHIRPS * 2 * 2**sf / WINDOW)
+    return run.stop - run.start >= max(FEWEST_WINDOWS, JUDGED_CHIRPS * 2 * 2**sf / WINDOW)
 
 
 def _most_within(peaks: np.ndarray, width: int) -> int:

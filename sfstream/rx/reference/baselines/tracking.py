@@ -9,7 +9,7 @@ from sfstream.protocols.frame import Opening
 from sfstream.rx.reference.paper.compensation import compensate
 from sfstream.rx.reference.paper.estimation import estimate_offsets, preamble_times
 from sfstream.rx.reference.paper.noise import normalised
-from sfstream.rx.reference.paper.signal import View, despread, windows
+from sfstream.rx.reference.paper.signal import Fit, despread, windows
 
 GAIN = 0.25  # of a second-order loop: it settles in some ten chirps
 RATE_GAIN = GAIN**2 / (2 - GAIN)  # Benedict and Bordner's partner for it
@@ -19,17 +19,17 @@ RUN_IN_CHIRPS = 8  # of the preamble; over more, drift would spoil the straight 
 class _Loop:
     """Follows one gateway's timing and carrier."""
 
-    def __init__(self, view: View) -> None:
-        self._view = view = estimate_offsets(replace(view, preamble=min(view.preamble, RUN_IN_CHIRPS)))
-        self._time = preamble_times(view.preamble)[-1]
-        self._error, self._rate = np.zeros(2), np.zeros(2)  # of the view's start and δ; and of those, in a chirp
+    def __init__(self, fit: Fit) -> None:
+        self._view = fit = estimate_offsets(replace(fit, preamble=min(fit.preamble, RUN_IN_CHIRPS)))
+        self._time = preamble_times(fit.preamble)[-1]
+        self._error, self._rate = np.zeros(2), np.zeros(2)  # of the fit's start and δ; and of those, in a chirp
         self._power = 0.0
 
     def look(self, time: float) -> np.ndarray:
         """Move on to this chirp, and give its start and δ."""
         self._error, self._time = self._error + self._rate * (time - self._time), time
         place = np.array(self._view.locate(np.array([time]))) + self._error[:, None]
-        self._samples, self._stos = windows(self._view.tape, self._view.sf, *place)
+        self._samples, self._stos = windows(self._view.buffer, self._view.sf, *place)
         return place[:, 0]
 
     def magnitudes(self) -> np.ndarray:
@@ -47,11 +47,11 @@ class _Loop:
         self._error, self._rate = self._error + GAIN * error, self._rate + RATE_GAIN * error
 
 
-def track(views: Sequence[View], opening: Opening, chirps: int) -> list[View]:
+def track(fits: Sequence[Fit], opening: Opening, chirps: int) -> list[Fit]:
     """Follow the first `chirps` of the payload. Each unknown value is decided from all gateways' summed magnitudes."""
-    loops, places = [_Loop(view) for view in views], []
-    run_in = preamble_times(min(RUN_IN_CHIRPS, *(view.preamble for view in views)))[::-1]
-    known = dict.fromkeys(run_in, (2 ** views[0].sf // 2, 1)) | {-2.25: (0, -1), -1.25: (0, -1)}
+    loops, places = [_Loop(fit) for fit in fits], []
+    run_in = preamble_times(min(RUN_IN_CHIRPS, *(fit.preamble for fit in fits)))[::-1]
+    known = dict.fromkeys(run_in, (2 ** fits[0].sf // 2, 1)) | {-2.25: (0, -1), -1.25: (0, -1)}
     times = [*known, *range(chirps)]
     known |= {time: (value, -1 if time in opening.inverted else 1) for time, value in enumerate(opening.values)}
     for time in times:
@@ -60,4 +60,4 @@ def track(views: Sequence[View], opening: Opening, chirps: int) -> list[View]:
         for loop in loops:
             loop.correct(value, slope)
     tracks = np.array(places[-chirps:]).swapaxes(0, 1)
-    return [replace(view, tracked=tracked) for view, tracked in zip(views, tracks, strict=True)]
+    return [replace(fit, tracked=tracked) for fit, tracked in zip(fits, tracks, strict=True)]

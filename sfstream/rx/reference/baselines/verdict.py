@@ -7,7 +7,6 @@ import numpy as np
 
 from sfstream.phy.blocks import DATA_COLUMNS
 from sfstream.protocols.frame import Block, Frame, Reading
-from sfstream.protocols.lora import LoraFrame
 from sfstream.rx.reference.baselines.hamming import CORRECTING_COLUMNS, corrections, hard_decisions
 from sfstream.rx.reference.paper.noise import margin
 
@@ -25,10 +24,6 @@ def was_heard(frame: Frame, symbols: Sequence[np.ndarray], gateways: int) -> boo
         count = block.copies * gateways
         heard += int((own.max(axis=1) > count * margin(count, each / 2**frame.sf)).sum())
     return heard >= needed
-
-
-def tail_blocks(frame: Frame) -> list[Block]:
-    return [Block(first, frame.cr, frame.sf) for first in frame.tail[:: frame.cr]]
 
 
 def chance_match(tail: Sequence[np.ndarray], values: Sequence[int]) -> float:
@@ -58,6 +53,8 @@ def verify(frame: Frame, reading: Reading, symbols: Sequence[np.ndarray], tail: 
         return False
     if not frame.checked:
         return None
-    if isinstance(frame, LoraFrame):
+    if not frame.tail:
         return all(_is_clean(block, own, frame.sf) for block, own in zip(frame.blocks, symbols, strict=True))
-    return chance_match(tail, reading.tail) * 2.0**-frame.check_bits < FALSE_ACCEPT
+    return (
+        len(tail) == len(frame.tail_layout) and chance_match(tail, reading.tail) * 2.0**-frame.check_bits < FALSE_ACCEPT
+    )

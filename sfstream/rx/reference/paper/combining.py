@@ -7,20 +7,20 @@ import numpy as np
 from sfstream.protocols.frame import Block
 from sfstream.rx.reference.paper.compensation import magnitudes
 from sfstream.rx.reference.paper.noise import normalised
-from sfstream.rx.reference.paper.signal import View
+from sfstream.rx.reference.paper.signal import Fit
 
 
-def combine_symbol(views: Sequence[View], block: Block, column: int) -> np.ndarray:
+def combine_symbol(fits: Sequence[Fit], block: Block, column: int) -> np.ndarray:
     """Eq. 10: the magnitudes of a symbol's 2^m copies, summed. Our choice: each counts relative to its own noise."""
     times = np.array(block.chirps[column :: block.columns])
-    return np.sum([normalised(magnitudes(view, times)).sum(axis=0) for view in views], axis=0)
+    return np.sum([normalised(magnitudes(fit, times)).sum(axis=0) for fit in fits], axis=0)
 
 
-def combine(views: Sequence[View], block: Block) -> np.ndarray:
+def combine(fits: Sequence[Fit], block: Block) -> np.ndarray:
     """A superblock's quasi-SF symbols: shape (columns, 2^sf)."""
-    return np.array([combine_symbol(views, block, column) for column in range(block.columns)])
+    return np.array([combine_symbol(fits, block, column) for column in range(block.columns)])
 
 
 def allowed(symbol: np.ndarray, fixed: tuple[int, int]) -> np.ndarray:
     """A symbol without the values that contradict its known bits, given as (mask, bits)."""
-    return np.where(np.arange(len(symbol)) & fixed[0] == fixed[1], symbol, 0)
+    return np.where(np.arange(len(symbol)) & fixed[0] == fixed[1], symbol, min(0, symbol.min()))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sfstream.rx.reference.paper.signal import View, phasor, up_chirp, windows
+from sfstream.rx.reference.paper.signal import Fit, phasor, up_chirp, windows
 
 
 def chip_sets(samples: np.ndarray, sf: int, stos: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -22,7 +22,7 @@ def compensate(samples: np.ndarray, sf: int, stos: np.ndarray) -> np.ndarray:
     return g1 + g2 * phasor(-stos)[:, None]
 
 
-def magnitudes(view: View, times: np.ndarray, slope: int = 1) -> np.ndarray:
+def magnitudes(fit: Fit, times: np.ndarray, slope: int = 1) -> np.ndarray:
     """|Y| of the chirps at these times: shape (times, 2^sf). A `slope` of -1 reads down-chirps."""
-    samples, stos = windows(view.tape, view.sf, *view.locate(times))
-    return np.abs(compensate(samples if slope > 0 else samples.conj(), view.sf, stos))
+    samples, stos = windows(fit.buffer, fit.sf, *fit.locate(times))
+    return np.abs(compensate(samples if slope > 0 else samples.conj(), fit.sf, stos))

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.reference.paper.noise import excess, margin, normalised
-from sfstream.rx.reference.paper.signal import Tape, up_chirp
+from sfstream.rx.reference.paper.signal import up_chirp
 
 SUB_WINDOWS = (8, 16, 32, 64)  # chirps
 STEPS = 4  # to a chirp
@@ -41,8 +42,8 @@ def sliding_spectra(samples: np.ndarray, sf: int) -> np.ndarray:
     """The magnitudes of a 2^sf-point FFT at each quarter chirp: shape (chirps, STEPS, 2^sf)."""
     size = 2**sf
     chirps = len(samples) // (2 * size) - 1
-    views = np.lib.stride_tricks.sliding_window_view(samples, 2 * size)[:: 2 * size // STEPS][: STEPS * chirps]
-    wide = np.fft.fft(views)
+    windows = np.lib.stride_tricks.sliding_window_view(samples, 2 * size)[:: 2 * size // STEPS][: STEPS * chirps]
+    wide = np.fft.fft(windows)
     chips = np.fft.ifft(np.concatenate([wide[:, : size // 2], wide[:, -size // 2 :]], axis=1))
     return normalised(np.abs(np.fft.fft(chips * up_chirp(sf)[::2].conj()))).reshape(chirps, STEPS, size)
 
@@ -60,7 +61,7 @@ class Detector:
     """Slides the window along a stream. Our choice: a preamble is reported once, after its peak has gone."""
 
     def __init__(self, sf: int, margins: Mapping[int, float], start: int) -> None:
-        self._sf, self._margins, self._tape = sf, margins, Tape()
+        self._sf, self._margins, self._tape = sf, margins, SampleBuffer()
         self._chirp = start // (2 * 2**sf)  # the next to be analysed
         self._history = np.zeros((max(margins) - 1, STEPS, 2**sf), np.float32)
         self._runs: list[tuple[int, Detection, float]] = []  # the chirp last seen, what to report, the best score

@@ -7,42 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sfstream.phy.chirps import chirp_cycles
+from sfstream.rx.buffer import SampleBuffer
 
-DELIMITER_CHIRPS = 4.25  # two sync chirps and 2.25 down-chirps
-
-
-class Tape:
-    """Stretches of one gateway's baseband. What was never heard, or is forgotten, reads as silence."""
-
-    def __init__(self) -> None:
-        self._pieces: list[tuple[int, np.ndarray]] = []
-
-    def append(self, start: int, iq: np.ndarray) -> None:
-        if self._pieces:
-            last_start, last = self._pieces[-1]
-            if last_start + len(last) == start and len(last) < 2**15:  # tiny chunks would make reading slow
-                start, iq = last_start, np.concatenate([self._pieces.pop()[1], iq])
-        self._pieces.append((start, iq))
-
-    def forget_before(self, sample: float) -> None:
-        self._pieces = [(start, iq) for start, iq in self._pieces if start + len(iq) > sample]
-
-    def copy(self) -> "Tape":
-        """Shares the samples, and keeps them when this tape forgets them."""
-        other = Tape()
-        other._pieces = list(self._pieces)
-        return other
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        out = np.zeros(stop - start, np.complex64)
-        for at, iq in self._pieces:
-            first, last = max(start, at), min(stop, at + len(iq))
-            if first < last:
-                out[first - start : last - start] = iq[first - at : last - at]
-        return out
+DELIMITER_LENGTH = 4.25  # in chirps: two of the sync word and 2.25 down-chirps
 
 
-class Offsets(NamedTuple):
+class ThreeOffsets(NamedTuple):
     """The paper's three offsets."""
 
     sto_chips: float  # τ0: where the first payload chirp starts, since the stream began
@@ -51,12 +21,12 @@ class Offsets(NamedTuple):
 
 
 @dataclass(frozen=True)
-class View:
-    """One packet at one gateway. Times are in chirps from the payload's start, so the preamble's are negative."""
+class Fit:
+    """One packet at one gateway, in the paper's terms. Times are in chirps from the payload's start."""
 
-    tape: Tape
+    buffer: SampleBuffer
     sf: int
-    offsets: Offsets
+    offsets: ThreeOffsets
     preamble: int = 8  # chirps
     snr: float = 0.0  # of one chirp's peak, as a ratio of powers
     tracked: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))  # start and δ of chirps 0, 1, ...
@@ -70,6 +40,9 @@ class View:
         starts[known], cfos[known] = self.tracked[times[known].astype(int)].T
         return starts, cfos
 
+    def chip(self, time: float) -> float:
+        return float(self.locate(np.array([time]))[0][0])
+
 
 def phasor(cycles: np.ndarray) -> np.ndarray:
     angles = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
@@ -82,10 +55,10 @@ def up_chirp(sf: int) -> np.ndarray:
     return phasor(chirp_cycles(np.arange(2 * 2**sf) / 2, 0, sf))
 
 
-def windows(tape: Tape, sf: int, starts: np.ndarray, cfos: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def windows(buffer: SampleBuffer, sf: int, starts: np.ndarray, cfos: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One chirp of samples from each start, without δ and the noise outside the band; and the τ that each has left."""
     size, firsts = 2**sf, np.rint(2 * starts).astype(int)
-    samples = np.stack([tape.read(first, first + 2 * size) for first in firsts])
+    samples = np.stack([buffer.read(first, first + 2 * size) for first in firsts])
     spectra = np.fft.fft(samples * phasor(-np.outer(cfos, np.arange(2 * size) / (2 * size))))
     spectra[:, size // 2 : -size // 2] = 0
     return np.fft.ifft(spectra), starts - firsts / 2

@@ -7,10 +7,11 @@ import numpy as np
 from sfstream.phy.chirps import sync_values
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS, delimiter_chips
 from sfstream.protocols.frame import Opening
+from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.reference.paper.detection import Detection
 from sfstream.rx.reference.paper.estimation import MAX_SFO
 from sfstream.rx.reference.paper.noise import excess, margin, normalised
-from sfstream.rx.reference.paper.signal import Offsets, Tape, up_chirp, windows
+from sfstream.rx.reference.paper.signal import ThreeOffsets, up_chirp, windows
 
 MASK_PREAMBLE = 8  # Our choice: m is not known yet, so the mask has the shortest preamble
 FALSE_ALARMS = 0.03  # the chance that noise passes for the mask's up-chirps, and again for its down-chirps
@@ -27,15 +28,15 @@ def last_chip(detection: Detection, sf: int) -> int:
     return detection.start_chip + (possible_ends(detection).stop + 5 + FIRST_BLOCK_CHIRPS) * 2**sf
 
 
-def _spectra(tape: Tape, sf: int, starts: np.ndarray) -> tuple[np.ndarray, ...]:
+def _spectra(buffer: SampleBuffer, sf: int, starts: np.ndarray) -> tuple[np.ndarray, ...]:
     """The magnitudes of up-chirps and of down-chirps, at every half bin."""
-    chips, up = windows(tape, sf, starts, np.zeros(len(starts)))[0][:, ::2], up_chirp(sf)[::2]
+    chips, up = windows(buffer, sf, starts, np.zeros(len(starts)))[0][:, ::2], up_chirp(sf)[::2]
     return tuple(normalised(np.abs(np.fft.fft(chips * other, 2 * 2**sf))) for other in (up.conj(), up))
 
 
 def correlate_mask(
-    tape: Tape, sf: int, detection: Detection, openings: Iterable[Opening], sync_words: Sequence[int]
-) -> tuple[Offsets, Opening] | None:
+    buffer: SampleBuffer, sf: int, detection: Detection, openings: Iterable[Opening], sync_words: Sequence[int]
+) -> tuple[ThreeOffsets, Opening] | None:
     """Coarse offsets and the SFD, from the mask's best place: preamble, sync word, down-chirps and SFusion's SFD.
 
     Each of `openings` stands for that SFD in turn. Our choice: the correlation adds the chirps' magnitudes, as
@@ -43,8 +44,8 @@ def correlate_mask(
     """
     size, ends = 2**sf, possible_ends(detection)
     starts = detection.start_chip + size * np.arange(ends.start - MASK_PREAMBLE, ends.stop + 4 + FIRST_BLOCK_CHIRPS)
-    ups, downs = _spectra(tape, sf, starts)
-    payload_ups, payload_downs = _spectra(tape, sf, starts + delimiter_chips(sf) % size)
+    ups, downs = _spectra(buffer, sf, starts)
+    payload_ups, payload_downs = _spectra(buffer, sf, starts + delimiter_chips(sf) % size)
     reach = 3 + round(MAX_SFO * size * detection.chirps)  # half bins by which the peak may have walked
     near = np.arange(-reach, reach + 1)
 
@@ -71,5 +72,8 @@ def correlate_mask(
         if scores[end] > best_score and present and balanced:
             up_bin, down_bin = near[up[end].argmax()] / 2, ((down[end].argmax() + size) % (2 * size) - size) / 2
             end_chip = detection.start_chip + ends[end] * size + (down_bin - up_bin) / 2
-            best_score, best = scores[end], (Offsets(end_chip + delimiter_chips(sf), (up_bin + down_bin) / 2), opening)
+            best_score, best = (
+                scores[end],
+                (ThreeOffsets(end_chip + delimiter_chips(sf), (up_bin + down_bin) / 2), opening),
+            )
     return best

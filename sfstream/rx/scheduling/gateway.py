@@ -3,40 +3,21 @@
 import math
 from collections import Counter, deque
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Generic
 
 import numpy as np
 
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel
-from sfstream.rx.decoding.decoders import Decoder
-from sfstream.rx.gateways.clocks import BLURRED_CHIRPS
 from sfstream.rx.items import Baseband, Preamble
 from sfstream.rx.packet import Overheard
-from sfstream.rx.sync.acquisition import FrameSync
-from sfstream.rx.sync.scheduling import HISTORY_CHIRPS, MIMIC_SNR, SAME_CHIPS, Scheduler
+from sfstream.rx.scheduling.acquirer import Acquirer, Extent, F, Found
+from sfstream.rx.scheduling.clocks import BLURRED_CHIRPS
+from sfstream.rx.scheduling.scheduler import MIMIC_SNR, SAME_CHIPS, Scheduler
 
-REMEMBERED_PACKETS, RECENT_PACKETS = 4096, 128
-SURE = 0.01
+MISSED_PACKETS, RECENT_PACKETS = 4096, 128
 
 Span = tuple[float, float]  # in chips
-
-
-class _Extent(NamedTuple):
-    """Where a packet lies, in chips, and how loud it is."""
-
-    preamble: float
-    payload: float
-    end: float
-    snr: float
-
-    @classmethod
-    def of(cls, sync: FrameSync) -> "_Extent":
-        return cls(sync.start_chip, sync.chip(0), sync.end_chip, sync.snr)
-
-
-def is_sure(sync: FrameSync) -> bool:
-    return sync.frame is not None and sync.error_probability < SURE
 
 
 class SplicedBuffer(SampleBuffer):
@@ -56,23 +37,23 @@ class SplicedBuffer(SampleBuffer):
             stretch.forget_before(index)
 
 
-class Gateway:
-    def __init__(self, channel: Channel, decoder: Decoder, coherent: bool, overheard: Counter[Overheard]) -> None:
-        self.channel, self.decoder, self.coherent, self._overheard = channel, decoder, coherent, overheard
+class Gateway(Generic[F]):
+    def __init__(self, channel: Channel, acquirer: Acquirer[F], overheard: Counter[Overheard]) -> None:
+        self.channel, self._acquirer, self._overheard = channel, acquirer, overheard
         self.buffer = SplicedBuffer()
-        self.syncs: list[FrameSync] = []  # not yet fused
+        self.syncs: list[F] = []  # not yet fused
         self.heard_until: float = -math.inf  # a sample; infinity while it is not to be waited for
         self.is_lost = False  # it had no part in the last packet
-        self.missed: deque[Span] = deque(maxlen=REMEMBERED_PACKETS)  # where packets were fused in its absence
+        self.missed: deque[Span] = deque(maxlen=MISSED_PACKETS)  # where packets were fused in its absence
         self.overlooked: deque[Span] = deque(maxlen=RECENT_PACKETS)  # and where it was searched for one in vain
-        self._fused: deque[_Extent] = deque(maxlen=RECENT_PACKETS)
-        self._scheduler: Scheduler | None = None
+        self._fused: deque[Extent] = deque(maxlen=RECENT_PACKETS)
+        self._scheduler: Scheduler[F] | None = None
 
     def push(self, baseband: Baseband, preambles: Sequence[Preamble]) -> None:
         if self._scheduler and baseband.start != self._scheduler.buffer.stop:
             self.break_off()
         if not self._scheduler:
-            self._scheduler = Scheduler(self.channel, self.decoder, self.coherent, self._overheard)
+            self._scheduler = Scheduler(self.channel, self._acquirer, self._overheard)
             self.buffer.stretches.append(self._scheduler.buffer)
         self._keep(self._scheduler.push(baseband, preambles))
         self.heard_until = baseband.start + len(baseband.iq)
@@ -83,24 +64,24 @@ class Gateway:
         if scheduler:
             self._keep(scheduler.advance(math.inf))
 
-    def _keep(self, syncs: Iterable[FrameSync]) -> None:
+    def _keep(self, syncs: Iterable[F]) -> None:
         for sync in syncs:
             chip = sync.chip(0)
             if not self.has_fused(sync) and not any(low <= chip <= high for low, high in self.missed):
                 self.syncs.append(sync)
 
-    def use_up(self, used: FrameSync | None) -> None:
+    def use_up(self, used: Found | None) -> None:
         self.syncs = [sync for sync in self.syncs if sync is not used]
 
-    def note_fused(self, view: FrameSync) -> None:
-        self._fused.append(_Extent.of(view))
+    def note_fused(self, view: Found) -> None:
+        self._fused.append(view.extent)
         self.syncs = [sync for sync in self.syncs if not self.has_fused(sync)]
 
-    def has_fused(self, sync: FrameSync) -> bool:
+    def has_fused(self, sync: Found) -> bool:
         """Whether this is only another look at a packet that is done with, or at its payload."""
-        chip, size, is_unsure = sync.chip(0), 2**self.channel.sf, not is_sure(sync)
+        chip, size, is_unsure = sync.chip(0), 2**self.channel.sf, not sync.is_sure
         for packet in self._fused:
-            if packet.preamble < chip < packet.end:
+            if packet.start < chip < packet.end:
                 in_chirp = abs((chip - packet.payload + size / 2) % size - size / 2)
                 is_twin = in_chirp < SAME_CHIPS or is_unsure
                 is_mimic = is_unsure and sync.snr < MIMIC_SNR * packet.snr
@@ -108,14 +89,14 @@ class Gateway:
                     return True
         return False
 
-    def was_overlooked(self, sync: FrameSync) -> bool:
+    def was_overlooked(self, sync: Found) -> bool:
         chip = sync.chip(0)
         return any(low <= chip <= high for low, high in self.overlooked)
 
     def occupied(self, after_chip: float) -> list[Span]:
         """Where packets are known to lie."""
-        extents = [*self._fused, *(_Extent.of(sync) for sync in self.syncs if is_sure(sync))]
-        return [(packet.preamble, packet.end) for packet in extents if packet.end > after_chip]
+        extents = [*self._fused, *(sync.extent for sync in self.syncs if sync.is_sure)]
+        return [(packet.start, packet.end) for packet in extents if packet.end > after_chip]
 
     def acquires_before(self, sample: float) -> bool:
         return self._scheduler is not None and self._scheduler.acquires_before(sample)
@@ -123,6 +104,6 @@ class Gateway:
     @property
     def oldest_needed(self) -> float:
         """No sync, present or to come, starts earlier."""
-        idle = self.heard_until - 2 * HISTORY_CHIRPS * 2**self.channel.sf
+        idle = self.heard_until - 2 * self._acquirer.history_chirps * 2**self.channel.sf
         starts = (sync.first_sample for sync in self.syncs)
         return min([self._scheduler.oldest_needed if self._scheduler else idle, *starts])

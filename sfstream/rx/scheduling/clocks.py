@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 from sfstream.rx.channel import Channel
-from sfstream.rx.sync.acquisition import FrameSync
+from sfstream.rx.scheduling.acquirer import Found
 
 MAX_OFFSET_S = 1.1  # between any two gateways' clocks, until a packet has shown it
 STEADY_S, CLOCK_ERROR = 2e-3, 50e-6  # an offset holds this well, plus this share of the time since it was seen
@@ -31,7 +31,7 @@ class Expectation(NamedTuple):
     def is_sharp(self) -> bool:
         return self.tolerance < self.reach / 4
 
-    def llr(self, sync: FrameSync) -> float:
+    def llr(self, sync: Found) -> float:
         """ln of the odds, by time alone, that this sync is on the same packet."""
         chip, (low, high) = sync.chip(0), self.span
         if not low <= chip <= high:

@@ -1,0 +1,52 @@
+"""One report for a packet that several branches of a channel hear."""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from sfstream.rx.channel import Channel
+from sfstream.rx.duplicates import REMEMBERED_PACKETS, is_repeat
+from sfstream.rx.packet import Packet
+
+WAIT_S, WAIT_CHIRPS = 1.0, 64  # after a packet's end, by when every branch has usually reported it
+
+
+class _Report(NamedTuple):
+    branch: Channel
+    packet: Packet
+
+    @property
+    def due_s(self) -> float:
+        return self.packet.time_s + self.packet.duration_s + WAIT_S + WAIT_CHIRPS * self.branch.chirp_s
+
+    def repeats(self, earlier: "_Report") -> bool:
+        """Channels that the user named each report their own."""
+        has_side = bool(self.branch.offset_hz or earlier.branch.offset_hz)
+        return has_side and self.branch != earlier.branch and is_repeat(self.packet, earlier.packet)
+
+
+class Merger:
+    """A packet beyond a branch's reach may show there as a failed one, so failed packets wait for a better hearing."""
+
+    def __init__(self) -> None:
+        self._reported: deque[_Report] = deque(maxlen=REMEMBERED_PACKETS)
+        self._waiting: list[_Report] = []
+
+    def hear(self, branch: Channel, packet: Packet) -> Iterator[Packet]:
+        if packet.verified is False:
+            self._waiting.append(_Report(branch, packet))
+        else:
+            yield from self._unless_reported(_Report(branch, packet))
+
+    def release(self, now_s: float) -> Iterator[Packet]:
+        if any(each.due_s <= now_s for each in self._waiting):
+            # Of several failed hearings, the strongest is the true one.
+            for report in sorted(self._waiting, key=lambda each: -each.packet.level_dbfs):
+                if report.due_s <= now_s or any(e.due_s <= now_s and e.repeats(report) for e in self._waiting):
+                    self._waiting.remove(report)
+                    yield from self._unless_reported(report)
+
+    def _unless_reported(self, report: _Report) -> Iterator[Packet]:
+        if not any(map(report.repeats, self._reported)):
+            self._reported.append(report)
+            yield report.packet

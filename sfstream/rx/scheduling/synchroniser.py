@@ -1,0 +1,44 @@
+"""The step from one stream's detections to bursts, whatever finds the frames."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from sfstream.rx.items import Burst, Detected
+from sfstream.rx.packet import Overheard
+from sfstream.rx.scheduling.acquirer import Acquirer, Found
+from sfstream.rx.scheduling.scheduler import Scheduler
+from sfstream.rx.step import Step
+
+
+class Synchroniser(Step):
+    accepts, emits = Detected, Burst
+
+    def __init__(self, acquirer: Acquirer) -> None:
+        self._acquirer = acquirer
+        self.overheard: Counter[Overheard] = Counter()
+        self._scheduler: Scheduler | None = None
+
+    @property
+    def settled(self) -> float:
+        return self._scheduler.oldest_needed if self._scheduler else -math.inf
+
+    def is_done_before(self, sample: float) -> bool:
+        scheduler = self._scheduler
+        return scheduler is not None and scheduler.buffer.stop >= sample and not scheduler.acquires_before(sample)
+
+    def process(self, detected: Detected) -> list[Burst]:
+        scheduler = self._scheduler or Scheduler(detected.baseband.channel, self._acquirer, self.overheard)
+        self._scheduler = scheduler
+        bursts = list(_bursts(scheduler, scheduler.push(detected.baseband, detected.preambles)))
+        scheduler.buffer.forget_before(scheduler.oldest_needed)
+        return bursts
+
+    def flush(self) -> Iterator[Burst]:
+        scheduler, self._scheduler = self._scheduler, None
+        if scheduler:
+            yield from _bursts(scheduler, scheduler.advance(math.inf))
+
+
+def _bursts(scheduler: Scheduler, results: Iterable[Found]) -> Iterator[Burst]:
+    return (each.burst(scheduler.buffer) for each in results if each.frame)

@@ -1,0 +1,38 @@
+"""The step from detections to bursts."""
+
+from sfstream.rx.buffer import SampleBuffer
+from sfstream.rx.channel import Channel, kinds_on
+from sfstream.rx.decoding.decoders import DecoderChoice, decoder_for
+from sfstream.rx.items import Preamble
+from sfstream.rx.scheduling.acquirer import Acquirer, Extent
+from sfstream.rx.scheduling.scheduler import MIMIC_SNR, SAME_CHIPS
+from sfstream.rx.scheduling.synchroniser import Synchroniser
+from sfstream.rx.sync.acquisition import FrameSync, TrackedAcquisition
+from sfstream.rx.sync.identification import HEADER_LIST
+
+SATURATED_SNR = 10.0  # the detector reports no more, however loud a chirp
+
+
+class TrackingAcquirer(Acquirer[FrameSync]):
+    history_chirps = 176  # the detector's longest window, its step, and the margin before it
+
+    def __init__(self, coherent: bool = True, decoder: DecoderChoice = "list") -> None:
+        self.coherent, self.decoder = coherent, decoder_for(decoder, HEADER_LIST)
+
+    def acquire(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> TrackedAcquisition:
+        return TrackedAcquisition(preamble, channel, kinds_on(channel), buffer, self.decoder, self.coherent)
+
+    def mimics(self, packet: Extent, preamble: Preamble, size: int) -> bool:
+        overlap = min(packet.end, preamble.start_chip + preamble.chirps * size) - max(packet.start, preamble.start_chip)
+        is_within = overlap > max(2, preamble.chirps / 16) * size
+        return is_within and preamble.snr < MIMIC_SNR * min(packet.snr, SATURATED_SNR)
+
+    def hides(self, packet: Extent, other: Extent, size: int) -> bool:
+        return abs(packet.pulse - other.pulse) < SAME_CHIPS
+
+
+class Sync(Synchroniser):
+    """Fits the preamble, slides the mask, and identifies the frame."""
+
+    def __init__(self, coherent: bool = True, decoder: DecoderChoice = "list") -> None:
+        super().__init__(TrackingAcquirer(coherent, decoder))

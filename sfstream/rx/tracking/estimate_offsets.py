@@ -1,0 +1,27 @@
+"""The step that follows a whole packet."""
+
+from collections.abc import Iterator
+
+from sfstream.rx.decoding.decoders import DecoderChoice, decoder_for
+from sfstream.rx.demodulation.foreign_paths import with_believable_paths
+from sfstream.rx.items import Burst
+from sfstream.rx.step import Step
+from sfstream.rx.tracking.estimation import estimate
+
+TENTATIVE_LIST = 8
+
+
+class EstimateOffsets(Step):
+    """Gives each chirp its offsets and gains."""
+
+    accepts = emits = Burst
+
+    def __init__(self, decisions: bool = True, coherent: bool = True, decoder: DecoderChoice = "list") -> None:
+        self._decoder = decoder_for(decoder, TENTATIVE_LIST)
+        self.decisions, self.coherent = decisions, coherent
+
+    def admit(self, burst: Burst) -> Burst:
+        return with_believable_paths(super().admit(burst))
+
+    def process(self, burst: Burst) -> Iterator[Burst]:
+        yield estimate(burst, self._decoder if self.decisions else None, self.coherent)
