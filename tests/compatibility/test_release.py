@@ -1,4 +1,4 @@
-"""What was made for version 0.1.0 still works. That version wrote every recording in release/, and printed.txt."""
+"""What was made for version 0.1.0 still works. That version wrote every recording in 45f0e52/, and printed.txt."""
 
 import os
 import subprocess
@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-RELEASE = Path(__file__).with_name("release")
+RELEASE = Path(__file__).with_name("45f0e52")
 
 
 @pytest.mark.parametrize("device", ["", "sftest,speed=0"], ids=["without SoapySDR", "with a radio"])
