@@ -4,6 +4,9 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
+from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
@@ -13,9 +16,24 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 IN_CI = os.environ.get("CI", "").lower() not in ("", "0", "false")
 
+# A compiler is often installed without its headers or libraries. By name: the command, and the headers it must find.
+TRIAL_BUILDS = {
+    "gcc": ("gcc -xc trial", "stdint.h string.h"),
+    "g++": ("g++ -xc++ trial", "cstdio string"),
+    "arm-none-eabi-gcc": (
+        "arm-none-eabi-gcc -mcpu=cortex-m0 -mthumb -ffreestanding -nostdlib -xc trial -lgcc",
+        "stdint.h",
+    ),
+    "avr-gcc": ("avr-gcc -mmcu=atmega328p -xc trial", "avr/io.h"),
+    "avr-g++": ("avr-g++ -mmcu=atmega328p -xc++ trial", "avr/io.h"),
+    "libelf": ("gcc -xc trial -lelf", "libelf.h"),
+    "libsimavr": ("gcc -I/usr/include/simavr -xc trial -lsimavr -lelf", "sim_avr.h sim_elf.h avr_spi.h"),
+    "libSoapySDR": ("g++ -std=c++17 -xc++ trial -lSoapySDR", "SoapySDR/Device.hpp"),
+}
+
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "needs(*programs): skip, outside CI, unless these programs are installed")
+    config.addinivalue_line("markers", "needs(*things): skip, outside CI, without these programs, libraries or files")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -25,10 +43,28 @@ def pytest_sessionstart(session):
         subprocess.run([sys.executable, "-m", "sfstream", "demo"], capture_output=True, check=False)
 
 
-def _skip_without(*programs):
-    for program in programs:
-        if shutil.which(program) is None:
-            pytest.skip(f"{program} is not installed")
+@cache
+def _why_unusable(thing):
+    """Of a file by its absolute path, a name in TRIAL_BUILDS, or any other program. None if it can be used."""
+    if Path(thing).is_absolute():
+        return None if Path(thing).exists() else f"{thing} does not exist"
+    command, headers = map(str.split, TRIAL_BUILDS.get(thing, (thing, "")))
+    if shutil.which(command[0]) is None:
+        return f"{command[0]} is not installed"
+    if not headers:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        includes = "".join(f"#include <{header}>\n" for header in headers)
+        Path(folder, "trial").write_text(includes + "int main(void) { return 0; }\n")
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace", check=False)
+    complaint = done.stderr.partition("\n")[0]
+    return f"nothing can be built with {thing}: {complaint}" if done.returncode else None
+
+
+def _skip_without(*things):
+    for thing in things:
+        if reason := _why_unusable(thing):
+            pytest.skip(reason)
 
 
 def pytest_runtest_setup(item):
@@ -82,10 +118,7 @@ def soapy_driver(tmp_path_factory):
     from sfstream.io.radio.bindings import load_soapy
     from sfstream.support.errors import SfstreamError
 
-    _skip_without("g++")
-    headers = subprocess.run(["g++", "-E", "-xc++", "-"], input=b"#include <SoapySDR/Version.h>", capture_output=True)
-    if headers.returncode:
-        pytest.skip("SoapySDR's headers (libsoapysdr-dev) are not installed")
+    _skip_without("g++", "libSoapySDR")
     folder = tmp_path_factory.mktemp("soapy")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SOAPY_SDR_PLUGIN_PATH", str(folder))

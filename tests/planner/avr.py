@@ -4,7 +4,6 @@ import subprocess
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import pytest
 from planner.sx1278_model import Sx1278
 
 from sfstream.planner.firmware.library import library_files
@@ -18,6 +17,9 @@ FLAGS += ["-fdata-sections", f"-I{CORE}", f"-I{SPI}", f"-I{ARDUINO}/variants/sta
 FLAGS += ["-DDECIMAL_DIG=__DECIMAL_DIG__"]  # Debian's gcc-avr hides it from C++
 AS_C = ["avr-gcc", "-std=gnu11"]
 AS_CPP = ["avr-g++", "-std=gnu++11", "-fno-exceptions", "-fno-threadsafe-statics", "-xc++"]
+CORE_SOURCES = [*(CORE / name for name in CORE_FILES), SPI / "SPI.cpp"]
+UNO_NEEDS = ["avr-gcc", "avr-g++", "avr-size", "gcc", "libelf", "libsimavr"]
+UNO_NEEDS += [*CORE_SOURCES, ARDUINO / "variants/standard"]
 
 
 def output_of(*words, cwd):
@@ -45,10 +47,8 @@ class Run:
 
 class Uno:
     def __init__(self, folder):
-        if not (CORE.exists() and Path("/usr/include/simavr").exists()):
-            pytest.skip("arduino-core-avr or libsimavr-dev is not installed")
         self.folder = folder
-        self.core = [self._compiled(path) for path in (*(CORE / name for name in CORE_FILES), SPI / "SPI.cpp")]
+        self.core = [self._compiled(path) for path in CORE_SOURCES]
         board = Path(__file__).with_name("simulated_board.c")
         output_of("gcc", "-O2", "-I/usr/include/simavr", board, "-lsimavr", "-lelf", "-o", "board", cwd=folder)
 

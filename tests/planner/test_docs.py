@@ -33,6 +33,7 @@ def test_python_example():
     assert names["packet"].margin_db >= 2
 
 
+@pytest.mark.needs("gcc")
 def test_c_example(tmp_path):
     (tmp_path / "sfstream.h").write_text(plan(b"x").c_header())
     (tmp_path / "node.c").write_text(example("c"))

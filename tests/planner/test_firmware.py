@@ -1,4 +1,4 @@
-"""Compiles the generated code. Needs gcc, g++ and arm-none-eabi-gcc."""
+"""Compiles the generated code."""
 
 import ctypes
 import random
@@ -47,6 +47,7 @@ def every_mode(sf):
     yield {"protocol": "lora", "sf": sf}
 
 
+@pytest.mark.needs("gcc")
 @pytest.mark.parametrize("sf", range(7, 13))
 def test_c_and_python_encoders_agree_in_every_mode(sf, tmp_path):
     rng, cases, source = random.Random(sf), [], ""
@@ -81,6 +82,7 @@ def writes_of(function, *arguments):
     return writes
 
 
+@pytest.mark.needs("gcc")
 @pytest.mark.parametrize("settings", [{"sf": 9}, {"protocol": "lora"}, {"chip": "sx1276", "freq_hz": 868.3e6}])
 def test_the_header_drives_the_chip_through_changing_payloads(settings, tmp_path):
     node = library(tmp_path, plan(b"x", **settings).c_header() + NODE)
@@ -92,6 +94,7 @@ def test_the_header_drives_the_chip_through_changing_payloads(settings, tmp_path
     assert writes_of(node.send_packet, bytes(256), ctypes.c_size_t(256)) == []
 
 
+@pytest.mark.needs("gcc")
 @pytest.mark.parametrize(
     ("settings", "first_hop_chirp", "flipped"),
     [
@@ -120,6 +123,7 @@ def test_the_default_packet_has_no_handler():
     assert "sfstream_on_hop" not in plan(b"x").c_header() + plan(b"x").arduino_sketch()
 
 
+@pytest.mark.needs("arm-none-eabi-gcc", "arm-none-eabi-nm", "arm-none-eabi-size")
 @pytest.mark.parametrize("settings", [{}, {"sf": 7, "m": 0}, {"m": 5, "paper": True}, {"protocol": "ostinato"}])
 def test_it_fits_an_stm32f030f4(settings, tmp_path):
     planned = plan(b"x", **settings)
@@ -137,7 +141,8 @@ def test_it_fits_an_stm32f030f4(settings, tmp_path):
 
 @pytest.mark.parametrize("compiler", [["gcc", "-std=c99", "-xc"], ["g++", "-std=c++11", "-xc++"]])
 @pytest.mark.parametrize("settings", [{}, {"paper": True, "implicit": True}, {"chip": "sx1262"}])
-def test_the_header_stands_alone_and_may_be_included_twice(compiler, settings, tmp_path):
+def test_the_header_stands_alone_and_may_be_included_twice(compiler, settings, needs, tmp_path):
+    needs(compiler[0])
     (tmp_path / "sfstream.h").write_text(plan(b"x", **settings).c_header())
     (tmp_path / "user").write_text('#include "sfstream.h"\n#include "sfstream.h"\n')
     assert run(*compiler, *STRICT, "-O2", "-c", "user", cwd=tmp_path) == b""
@@ -146,6 +151,7 @@ def test_the_header_stands_alone_and_may_be_included_twice(compiler, settings, t
 AWKWARD = ['"; int x; //', "*/ #error /* a", "a\\", "??/ ??=", "\n#error\r\0001", "é7 ☃", "%s $sf ${x} {0}", "\udcff"]
 
 
+@pytest.mark.needs("gcc")
 def test_text_stays_text(tmp_path):
     payloads, source = [*AWKWARD, b"\x01a\xff0"], "#include <string.h>\n"
     for index, payload in enumerate(payloads):
@@ -167,6 +173,7 @@ def sketch_calls(folder, planned):
     return run("./sketch", cwd=folder).decode().splitlines()
 
 
+@pytest.mark.needs("g++")
 def test_the_sketch_undoes_what_begin_turns_on(tmp_path):
     planned = plan(AWKWARD[0] + AWKWARD[1][:4], region="EU433")
     assert sketch_calls(tmp_path, planned)[:-1] == [
@@ -182,6 +189,7 @@ def test_the_sketch_undoes_what_begin_turns_on(tmp_path):
     ]
 
 
+@pytest.mark.needs("g++")
 @pytest.mark.parametrize(
     ("settings", "calls"),
     [
@@ -196,6 +204,7 @@ def test_sketch_variants(settings, calls, tmp_path):
     assert {*calls, f"transmit {planned.fifo.hex()}"} <= set(sketch_calls(tmp_path, planned))
 
 
+@pytest.mark.needs("g++")
 def test_the_sketch_keeps_the_regions_interval(tmp_path):
     planned = plan("hi", chip="sx1276", freq_hz=868.3e6, region="EU868")
     assert int(sketch_calls(tmp_path, planned)[-1].split()[1]) == pytest.approx(1e5 * planned.airtime_s, abs=1)

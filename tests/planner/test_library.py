@@ -78,7 +78,8 @@ def folder(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def library(folder):
+def library(needs, folder):
+    needs("gcc")
     run("gcc", "-std=c99", *STRICT, "-shared", "-fPIC", *SOURCES, "-o", "node.so", cwd=folder)
     loaded = c.CDLL(str(folder / "node.so"))
     loaded.sfn_encode.restype = loaded.sfn_capacity.restype = c.c_uint8
@@ -148,7 +149,7 @@ def test_nothing_wrong_is_sent(library):
     assert Board(library, version=0).send() == NO_RADIO
 
 
-@pytest.mark.needs("arm-none-eabi-gcc")
+@pytest.mark.needs("arm-none-eabi-gcc", "arm-none-eabi-size")
 def test_it_fits_an_stm32f030f4(folder):
     run("arm-none-eabi-gcc", "-std=c99", *STRICT, *CORTEX_M0, "-c", *SOURCES, cwd=folder)
     objects = ["sfstream_packet.o", "sfstream_sx127x.o"]
@@ -161,6 +162,7 @@ def test_it_fits_an_stm32f030f4(folder):
     assert data + bss + stack < 600
 
 
+@pytest.mark.needs("g++")
 def test_the_sx126x_example_sets_radiolib_up_sends_and_sleeps(tmp_path):
     planned = plan("hi", chip="sx1262", power_dbm=22)
     write_library(planned, tmp_path)

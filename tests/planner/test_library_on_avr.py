@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from planner.avr import Uno
+from planner.avr import UNO_NEEDS, Uno
 from planner.sx1278_model import SLEEP
 
 from sfstream.planner import plan
@@ -10,7 +10,7 @@ from sfstream.planner import plan
 
 @pytest.fixture(scope="module")
 def uno(needs, tmp_path_factory):
-    needs("avr-gcc")
+    needs(*UNO_NEEDS)
     return Uno(tmp_path_factory.mktemp("uno"))
 
 

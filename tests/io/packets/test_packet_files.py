@@ -60,6 +60,7 @@ def test_each_packet_is_on_disk_at_once(tmp_path, name):
     assert 0 < sizes[0] < sizes[1] == (tmp_path / name).stat().st_size
 
 
+@pytest.mark.needs("tshark")
 def test_tshark_reads_the_pcap(tmp_path):
     uplink = bytes.fromhex("40" "04030201" "00" "0700" "01" "aabb" "11223344")  # fmt: skip
     packets = [
@@ -78,12 +79,14 @@ def test_tshark_reads_the_pcap(tmp_path):
     ]
 
 
+@pytest.mark.needs("tshark")
 def test_tshark_shows_no_level_as_the_floor_of_its_scale(tmp_path):
     command = ["tshark", "-n", "-V", "-r", write(tmp_path / "a.pcap", [packet()])]
     shown = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert re.findall(r"(\S+) dBm", shown) == ["-139"] * 3
 
 
+@pytest.mark.needs("tshark")
 def test_a_run_without_packets_leaves_valid_files(tmp_path):
     assert tshark(write(tmp_path / "a.pcap", []), "frame.number") == []
     assert list(read_packets(write(tmp_path / "a.msgpack", []))) == []
@@ -100,6 +103,7 @@ def test_nothing_is_overwritten_unasked_or_by_a_run_that_never_starts(tmp_path):
         to_file(Scripted([]), tmp_path / "a.csv")
 
 
+@pytest.mark.needs("/dev/full")
 def test_a_full_disk_is_a_message(tmp_path):
     (tmp_path / "a.pcap").symlink_to("/dev/full")
     with pytest.raises(SfstreamError, match=r"cannot write .*a\.pcap: No space left"):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from mosquitto_broker import Mosquitto
-from planner.avr import Uno
+from planner.avr import UNO_NEEDS, Uno
 
 from sfstream.planner import plan
 from sfstream.sim.link import CHANNELS, bury, radiate
@@ -13,7 +13,7 @@ RATE_HZ, SNR_DB = 1e6, -14
 NODES = {1: (b"21.5 C", 1), 42: (b"dry", 2), 255: (b"\x00\xff", 3)}
 
 
-@pytest.mark.needs("avr-gcc")
+@pytest.mark.needs(*UNO_NEEDS)
 def test_three_nodes_reach_a_subscriber(bench, run_command, tmp_path):
     uno, rng, air = Uno(tmp_path), np.random.default_rng(1), []
     for node, (payload, m) in NODES.items():
