@@ -36,6 +36,13 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "needs(*things): skip, outside CI, without these programs, libraries or files")
 
 
+@pytest.hookimpl(optionalhook=True, tryfirst=True)
+def pytest_xdist_auto_num_workers(config):
+    """Workers have no terminal. xdist itself stands down only for --pdb."""
+    wants_terminal = config.getoption("trace") or config.getoption("capture") in ("no", "tee-sys")
+    return 0 if wants_terminal or config.getoption("log_cli_level", None) else None
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_sessionstart(session):
     """Fill numba's cache once, or every worker would compile the same kernels. The tests report any failure."""
