@@ -45,7 +45,7 @@ def test_the_detector_serves_two_gateways_from_a_pipeline_file(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("mode", "snr_db"), [({"protocol": "lora", "sf": 7, "cr": 5}, -9.5), ({"sf": 8, "m": 2}, -19.8)]
+    ("mode", "snr_db"), [({"protocol": "lora", "sf": 7, "cr": 5}, -9.5), ({"sf": 8, "m": 2}, -20.6)]
 )
 def test_the_combiner_has_under_20_lines_and_does_as_well_as_the_power_metric(mode, snr_db):
     combine = runpy.run_path(EXAMPLES / "own_combiner.py")["combine"]
