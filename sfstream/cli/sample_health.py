@@ -42,11 +42,11 @@ class measure_health(Operator):
 
     def __init__(self, upstream: Stream, health: SampleHealth) -> None:
         super().__init__(upstream)
-        self._soundness = health
+        self._health = health
         self._expected: int | None = None
 
     def process(self, chunk: Samples) -> tuple[()]:
-        health, iq = self._soundness, chunk.iq
+        health, iq = self._health, chunk.iq
         if chunk.port == 0:
             if self._expected is not None and (chunk.start > self._expected or chunk.resync):
                 health.gaps += 1
