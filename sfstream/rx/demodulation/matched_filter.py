@@ -36,6 +36,12 @@ def _response_transform() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return twiddles(points), np.roll(bit_reversed(points), points // 2), centring
 
 
+@cache
+def kernel_tables(sf: int) -> tuple[np.ndarray, ...]:
+    """What `correlate_all`, and after it `correlate_known`, must be given besides samples and places."""
+    return _references(sf), twiddles(2 * 2**sf), bit_reversed(2 * 2**sf), *_response_transform()
+
+
 class MatchedFilter:
     """Each chirp's noise is taken from the energy in its own window, so that a burst of interference counts less."""
 

@@ -1,15 +1,21 @@
 """The step from detections to bursts."""
 
+import math
+from collections.abc import Generator
+from typing import Any
+
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel, kinds_on
 from sfstream.rx.decoding.decoders import DecoderChoice, decoder_for
 from sfstream.rx.items import Preamble
-from sfstream.rx.scheduling.acquirer import Acquirer, Extent
+from sfstream.rx.scheduling.acquirer import Acquirer, Extent, Found
 from sfstream.rx.scheduling.scheduler import MIMIC_SNR, SAME_CHIPS
 from sfstream.rx.scheduling.synchroniser import Synchroniser
 from sfstream.rx.sync.acquisition import FrameSync, TrackedAcquisition
+from sfstream.rx.sync.direct_acquisition import DirectAcquisition
 from sfstream.rx.sync.identification import HEADER_LIST
 
+WORTH_READING_SNR = 2.0  # as the detector sees a readable preamble that drifts, or fills half of its window
 SATURATED_SNR = 10.0  # the detector reports no more, however loud a chirp
 
 
@@ -31,8 +37,40 @@ class TrackingAcquirer(Acquirer[FrameSync]):
         return abs(packet.pulse - other.pulse) < SAME_CHIPS
 
 
+class _EitherWay:
+    """The direct way, and if that leaves doubt the thorough one."""
+
+    def __init__(self, direct: DirectAcquisition, thorough: TrackedAcquisition) -> None:
+        self._direct, self._thorough = direct, thorough
+        self.earliest_chip = math.inf
+
+    @property
+    def preamble(self) -> Preamble:
+        return self._thorough.preamble
+
+    @property
+    def margin_chirps(self) -> int:
+        return self._thorough.margin_chirps
+
+    @property
+    def first_sample(self) -> int:
+        return min(self._direct.first_sample, self._thorough.first_sample)
+
+    def run(self) -> Generator[int, None, Found | None]:
+        if self.preamble.snr > WORTH_READING_SNR and (found := (yield from self._direct.run())):
+            return found
+        self._thorough.earliest_chip = self.earliest_chip
+        return (yield from self._thorough.run())
+
+
+class _EitherAcquirer(TrackingAcquirer):
+    def acquire(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> Any:
+        direct = DirectAcquisition(preamble, channel, buffer, self.decoder)
+        return _EitherWay(direct, super().acquire(preamble, channel, buffer))
+
+
 class Sync(Synchroniser):
     """Fits the preamble, slides the mask, and identifies the frame."""
 
     def __init__(self, coherent: bool = True, decoder: DecoderChoice = "list") -> None:
-        super().__init__(TrackingAcquirer(coherent, decoder))
+        super().__init__(_EitherAcquirer(coherent, decoder))

@@ -6,6 +6,7 @@ from sfstream.rx.decoding.decoders import DecoderChoice, decoder_for
 from sfstream.rx.demodulation.foreign_paths import with_believable_paths
 from sfstream.rx.items import Burst
 from sfstream.rx.step import Step
+from sfstream.rx.tracking.direct_estimation import read_directly
 from sfstream.rx.tracking.estimation import estimate
 
 TENTATIVE_LIST = 8
@@ -24,4 +25,5 @@ class EstimateOffsets(Step):
         return with_believable_paths(super().admit(burst))
 
     def process(self, burst: Burst) -> Iterator[Burst]:
-        yield estimate(burst, self._decoder if self.decisions else None, self.coherent)
+        direct = read_directly(burst, self._decoder, self.coherent) if self.decisions else None
+        yield direct or estimate(burst, self._decoder if self.decisions else None, self.coherent)

@@ -28,10 +28,10 @@ LOST_AFTER = 4  # blocks in a row without a usable column; a track does not come
 SWEEPS = 2  # over the doubtful blocks. A third changed no packet in 400 at threshold
 
 
-def resumed(view: View, coherent: bool) -> Track:
+def resumed(view: View, coherent: bool, filter: MatchedFilter | None = None) -> Track:
     """A track through the preamble that the view's coarse offsets describe."""
     offsets = view.offsets[: view.preamble]
-    filter = MatchedFilter(view.baseband).calibrated(offsets)
+    filter = filter or MatchedFilter(view.baseband).calibrated(offsets)
     noise = float(np.median(filter.noise(offsets)))
     snr = float(view.paths[: view.preamble].powers.sum(axis=1).mean()) / noise
     count = min(hint_chirps(snr), view.preamble, *(jump for jump in view.jumps if jump > 1))

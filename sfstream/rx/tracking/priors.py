@@ -27,6 +27,11 @@ SWITCH_ON_HZ, SWITCH_ON_S = 12.0, 0.03  # the carrier settles after the amplifie
 LOUD_SNR = 20.0  # noise reaches this near a chirp once in ten million, so each such chirp shows its own place
 JUMP_SD = 0.2e-6  # reported: a digital TCXO corrects itself by up to 0.3 ppm
 JUMP_REACH_BINS = 12.0  # beyond this, a chirp's response is not kept
+# For chirps that are read one by one.
+UNMODELLED_HZ = 10.0  # by which a chirp may leave its neighbours' line: the Doppler spread of a car in town at 433 MHz
+UNMODELLED_BINS, UNMODELLED_CHIPS = 0.03, 0.02  # the same for short chirps, and for the centre of fading echoes
+TIED_SKEW_SD = 8e-6  # about what the carrier implies, with room for a listener whose frequency is some kHz off
+LOCK_SD = 0.15  # bins and chips: what two down-chirps leave unknown at the least readable SNR
 
 
 class ChannelModel(NamedTuple):

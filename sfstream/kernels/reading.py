@@ -1,0 +1,190 @@
+"""Loud chirps read one by one: spectrum, decision, the chirp's own error, and a loop that follows those errors.
+
+The loop is a Kalman filter on carrier offset, delay and their rates. It uses no phase from chirp to chirp, so nothing
+that an oscillator or a moving antenna does between two chirps can mislead it.
+"""
+
+import numpy as np
+
+from sfstream.kernels.compiled import helper, kernel
+from sfstream.kernels.matched import (
+    FREQUENCY,
+    POINTS_PER_BIN,
+    RESPONSE_POINTS,
+    SCALE,
+    SLOPE,
+    START,
+    VALUE,
+    correlate_all,
+    correlate_known,
+)
+
+# A chirp to be read: chips from the origin, slope, value or -1, and the spacing of the values that it may have.
+AT_CHIP, AT_SLOPE, AT_VALUE, STRIDE = range(4)
+# The loop's state, in bins, chips and chirps; then a reading's value, the error in bins that the loop left, and SNR.
+BINS, DRIFT, DELAY, SKEW, READ_VALUE, MISS, POWER = range(7)
+STATES = 4
+# The loop's settings: variances per chirp, as for each state; a reading's roughness, and the largest jump, in bins.
+ROUGHNESS, JUMP_REACH = STATES, STATES + 1
+
+PRESENT_SNR = 8.0  # noise reaches it near a given bin once in a thousand times
+DEEPEST_FADE = 100.0  # a chirp that is weaker than its neighbours by more than this does not steer
+RIVAL_RATIO = 2.5  # a peak this far above the packet's level gives way to one within this factor of it
+OWN_BINS = 4  # hold a chirp's echoes and side lobes
+TILT_VARIANCE = 12 / (2 * (2 * np.pi) ** 2)  # of a tone's frequency in bins, times its SNR: the Cramér-Rao bound
+SURPRISE_SDS = 3.0
+
+
+@helper
+def _peak(powers: np.ndarray, apart_from: int) -> int:
+    best, size = 0, len(powers)
+    for i in range(apart_from - OWN_BINS, apart_from + OWN_BINS + 1 if apart_from >= 0 else 0):
+        powers[i % size] = 0
+    for i in range(size):
+        if powers[i] > powers[best]:
+            best = i
+    return best
+
+
+@helper
+def _decide(spectrum: np.ndarray, level: float, powers: np.ndarray) -> int:
+    parts = spectrum.view(np.float32)
+    for i in range(len(powers)):
+        powers[i] = parts[2 * i] ** 2 + parts[2 * i + 1] ** 2
+    best = _peak(powers, -1)
+    if powers[best] > RIVAL_RATIO * level:
+        second = _peak(powers, best)
+        if max(level / RIVAL_RATIO, np.log(len(powers)) + PRESENT_SNR / 2) < powers[second] < RIVAL_RATIO * level:
+            return second
+    return best
+
+
+@helper
+def _power(table: np.ndarray, point: int) -> float:
+    both = table[0, point] + table[1, point]
+    return float(both.real**2 + both.imag**2)
+
+
+@helper
+def _nearest_peak(table: np.ndarray, reach: float) -> int:
+    """Nearness counts, but falls off more slowly than a peak's own side lobes do."""
+    middle, points = RESPONSE_POINTS // 2, int(min(reach, 13.0) * POINTS_PER_BIN)
+    best, best_score = middle, 0.0
+    for point in range(middle - points, middle + points + 1):
+        power = _power(table, point)
+        score = power / (1 + ((point - middle) / (2 * POINTS_PER_BIN)) ** 2)
+        if score > best_score and power >= max(_power(table, point - 1), _power(table, point + 1)):
+            best, best_score = point, score
+    return best
+
+
+@helper
+def _between(table: np.ndarray, part: int, point: int, x: float) -> complex:
+    low, middle, high = complex(table[part, point - 1]), complex(table[part, point]), complex(table[part, point + 1])
+    return middle + x * ((high - low) + x * (high + low - 2 * middle)) / 2
+
+
+@helper
+def _advance(state: np.ndarray, covariance: np.ndarray, chirps: float, settings: np.ndarray) -> None:
+    for value in (BINS, DELAY):
+        state[value] += chirps * state[value + 1]
+        for i in range(STATES):
+            covariance[value, i] += chirps * covariance[value + 1, i]
+        for i in range(STATES):
+            covariance[i, value] += chirps * covariance[i, value + 1]
+    for i in range(STATES):
+        covariance[i, i] += abs(chirps) * settings[i]
+
+
+@helper
+def _variance(covariance: np.ndarray, bins: float, chips: float) -> float:
+    mixed = 2 * bins * chips * covariance[BINS, DELAY]
+    return float(bins**2 * covariance[BINS, BINS] + mixed + chips**2 * covariance[DELAY, DELAY])
+
+
+@helper
+def _observe(state: np.ndarray, covariance: np.ndarray, bins: float, chips: float, miss: float, noise: float) -> None:
+    """`miss` is by how much the state is short of a measurement of `bins` times carrier plus `chips` times delay."""
+    total, lean = _variance(covariance, bins, chips) + noise, np.empty(STATES)
+    for i in range(STATES):
+        lean[i] = bins * covariance[BINS, i] + chips * covariance[DELAY, i]
+    for i in range(STATES):
+        state[i] += lean[i] * miss / total
+        for j in range(STATES):
+            covariance[i, j] -= lean[i] * lean[j] / total
+
+
+@kernel(
+    "float64[:, ::1](complex64[::1], float64, float64, float64, float64[:, ::1], float64[::1], float64[:, ::1],"
+    " float64[::1], complex64[:, ::1], complex64[::1], int64[::1], complex64[::1], int64[::1], complex64[::1])"
+)
+def read(
+    samples: np.ndarray,
+    origin: float,
+    unit: float,
+    level: float,
+    chirps: np.ndarray,
+    state: np.ndarray,
+    covariance: np.ndarray,
+    settings: np.ndarray,
+    references: np.ndarray,
+    table: np.ndarray,
+    frequencies: np.ndarray,
+    response_table: np.ndarray,
+    order: np.ndarray,
+    centring: np.ndarray,
+) -> np.ndarray:
+    """A reading of each chirp, in the order given. The state is that at sample `origin`, and is changed in place.
+
+    `unit` is the amplitude at which a chirp's SNR is 1, and `level` the SNR expected, or 0. The last six arguments
+    are those of the matched filters.
+    """
+    size, last_chip = references.shape[1] // 2, 0.0
+    out, place, powers = np.zeros((len(chirps), POWER + 1)), np.zeros((1, SCALE + 1)), np.empty(size, np.float32)
+    for index in range(len(chirps)):
+        chirp = chirps[index]
+        _advance(state, covariance, (chirp[AT_CHIP] - last_chip) / size, settings)
+        last_chip, value, stride = chirp[AT_CHIP], int(chirp[AT_VALUE]), int(chirp[STRIDE])
+        place[0, START], place[0, FREQUENCY] = origin + 2 * (last_chip + state[DELAY]), state[BINS]
+        place[0, SLOPE], place[0, SCALE] = chirp[AT_SLOPE], 1 / (2 * size * unit)
+        reach = max(1.0, settings[JUMP_REACH], SURPRISE_SDS * np.sqrt(_variance(covariance, 1.0, -chirp[AT_SLOPE])))
+        if value < 0:
+            spectrum = correlate_all(samples, place, references, table, frequencies)[0]
+            peak = _decide(spectrum, level, powers)
+            is_lower = abs(spectrum[(peak - 1) % size]) > abs(spectrum[(peak + 1) % size])
+            value, reach = (peak + (stride - is_lower * (stride > 1)) // 2) // stride * stride % size, stride / 2 + 0.3
+        place[0, VALUE] = value
+        fold = place[0, VALUE] / size
+        heard = correlate_known(samples, place, references, response_table, order, centring)[0][0]
+        point = _nearest_peak(heard, reach)
+        low, middle, high = (
+            np.sqrt(_power(heard, point - 1)),
+            np.sqrt(_power(heard, point)),
+            np.sqrt(_power(heard, point + 1)),
+        )
+        x = max(-1.0, min(1.0, (high - low) / max(2 * (2 * middle - high - low), 1e-30)))
+        before, after = _between(heard, 0, point, x), _between(heard, 1, point, x)
+        tilt, power = (point + x - RESPONSE_POINTS // 2) / POINTS_PER_BIN, abs(before + after) ** 2
+        # Carrier and delay both tilt the phase along a chirp. Only its fold tells them apart.
+        likeness = chirp[AT_SLOPE] * (1 - 6 * fold * (1 - fold))
+        bins, delay = state[BINS], state[DELAY]
+        if power > max(PRESENT_SNR, level / DEEPEST_FADE):
+            level += (power - level) / (4 if level else 1)
+            noise, around, apartness = TILT_VARIANCE / power, 0.0, 1 - likeness * likeness
+            if apartness > 0.05:
+                for side in (-2, -1, 1, 2):
+                    around += _power(heard, point + side * POINTS_PER_BIN)
+                kink = (np.conj(before + after) * (after * (1 - fold) - before * fold)).imag
+                late = max(-0.5, min(0.5, 12 * kink / (2 * np.pi * power * apartness)))
+                misshapen = max(around - 4, 0) / (power + around)  # by fading, whose kinks are not the clock's
+                _observe(state, covariance, 0.0, 1.0, late, (noise + 1e-4 + misshapen / 4) / apartness)
+            noise += settings[ROUGHNESS] * max(1, level / power)
+            miss = tilt + likeness * (state[DELAY] - delay) - (state[BINS] - bins)
+            if settings[JUMP_REACH] and miss**2 > SURPRISE_SDS**2 * (_variance(covariance, 1.0, -likeness) + noise):
+                covariance[BINS, BINS] += miss**2
+            _observe(state, covariance, 1.0, -likeness, miss, noise)
+        for i in range(STATES):
+            out[index, i] = state[i]
+        out[index, READ_VALUE], out[index, POWER] = value, power
+        out[index, MISS] = tilt + likeness * (state[DELAY] - delay) - (state[BINS] - bins)
+    return out

@@ -1,0 +1,269 @@
+"""A loud preamble's way to a frame: offsets from the up- and down-chirps' peaks, then the header."""
+
+import math
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sfstream.phy.chirps import sync_values
+from sfstream.phy.modem import CODING_RATES, FIRST_BLOCK_CHIRPS
+from sfstream.protocols.catalogue import LONGEST_PREAMBLE
+from sfstream.protocols.frame import Block, Frame, Kind, Opening
+from sfstream.rx.buffer import SampleBuffer
+from sfstream.rx.channel import Channel, kinds_on
+from sfstream.rx.decoding.decoders import Decoder
+from sfstream.rx.demodulation.matched_filter import MatchedFilter
+from sfstream.rx.items import DELIMITER_CHIRPS, Baseband, Burst, Offsets, Preamble, View
+from sfstream.rx.scheduling.acquirer import Found
+from sfstream.rx.tracking import priors
+from sfstream.rx.tracking.reading import (
+    SYNC_STRIDE,
+    Lock,
+    Reader,
+    Reading,
+    after_preamble,
+    is_codeword,
+    readable_snr,
+    run_of,
+)
+
+UNDETECTED_CHIRPS = 8  # before a detection, in which its preamble may have begun
+AHEAD_CHIRPS = 8  # read past the last preamble chirp, so that its down-chirps are among them even if it ended in a fade
+SIDE_LOBE_CHIPS = 4.0  # the standard deviation of a loud detection's place
+DROP = 30.0  # from a preamble's level to what the sync word leaves near its bin: a side lobe 2.5 bins off has 1/60
+FEWEST_IN_A_RUN = 4
+BLOCKS_READ = 3  # enough to tell the two spacings of values apart
+NEAR_SHIFTS = {0: 0.9, -1: 0.05, 1: 0.05}  # an echo can move the down-chirps' peak against the up-chirps'
+
+
+@dataclass(frozen=True)
+class DirectSync(Found):
+    preamble: Preamble
+    frame: Frame | None
+    _channel: Channel
+    _sync_word: int
+    _snr: float
+    _offsets: Offsets  # of the preamble, the delimiter and as much of the payload as was read
+    _chirps: int  # in the preamble
+    _last: Lock
+    _reader: Reader
+    error_probability: float = 0.0
+
+    @property
+    def channel(self) -> Channel:
+        return self._channel
+
+    @property
+    def sync_word(self) -> int:
+        return self._sync_word
+
+    @property
+    def is_foreign(self) -> bool:
+        return self.frame is None
+
+    @property
+    def is_clear(self) -> bool:
+        return True
+
+    @property
+    def snr(self) -> float:
+        return self._snr
+
+    @property
+    def strength(self) -> float:
+        return self._snr * self._chirps
+
+    @property
+    def cfo_bins(self) -> float:
+        return float(self._offsets.cfo_bins[self._chirps + DELIMITER_CHIRPS])
+
+    @property
+    def start_chip(self) -> float:
+        return float(self._offsets.start_chip[0])
+
+    @property
+    def first_sample(self) -> int:
+        return 2 * (math.floor(self.start_chip) - 2**self.channel.sf)
+
+    def chip(self, index: int) -> float:
+        index += self._chirps + DELIMITER_CHIRPS
+        beyond = max(0, index + 1 - len(self._offsets))
+        return float(self._offsets.start_chip[index - beyond]) + beyond * (2**self.channel.sf + self._last.skew)
+
+    def burst(self, buffer: SampleBuffer) -> Burst:
+        assert self.frame
+        count, last, size = self._chirps + DELIMITER_CHIRPS + self.frame.chirp_count, self._last, 2**self.channel.sf
+        read, steps = self._offsets[:count], np.arange(1, 1 + count - len(self._offsets))
+        starts = np.append(read.start_chip, last.start_chip + steps * (size + last.skew))
+        offsets = Offsets(starts, np.append(read.cfo_bins, last.cfo_bins + 0 * steps), np.zeros(count))
+        baseband = Baseband(buffer.read(self.first_sample, self.last_sample), self.first_sample, self.channel)
+        view = View(baseband, self.start_chip, self._chirps, offsets, self._reader.paths(self._snr, count), NEAR_SHIFTS)
+        return Burst(self.channel, self.frame, self.sync_word, [view])
+
+
+def _run_length(snrs: np.ndarray, level: float) -> int:
+    """How many of these chirps, from the first, belong to a run at this level. It may have a faded chirp or two."""
+    return int(np.append(0, np.cumsum(np.where(snrs > max(priors.LOUD_SNR / 2.5, level / DROP), 1.0, -0.6))).argmax())
+
+
+class DirectAcquisition:
+    """Gives up at the first doubt."""
+
+    def __init__(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer, decoder: Decoder) -> None:
+        self._preamble, self._channel, self._buffer, self._decoder = preamble, channel, buffer, decoder
+        self._size, self._unit, self._snr = 2**channel.sf, 0.0, 0.0
+        self.first_sample = 2 * (math.floor(preamble.start_chip) - (UNDETECTED_CHIRPS + 1) * self._size)
+
+    def _wait(self, chip: float) -> Generator[int, None, Reader]:
+        yield (stop := 2 * math.ceil(chip + self._size / 4))
+        return Reader(
+            Baseband(self._buffer.read(self.first_sample, stop), self.first_sample, self._channel), self._unit
+        )
+
+    def run(self) -> Generator[int, None, DirectSync | None]:
+        if not (lock := (yield from self._find_delimiter())):
+            return None
+        self._lock = lock
+        first = Block(0, FIRST_BLOCK_CHIRPS, self._channel.sf - 2)
+        kinds = kinds_on(self._channel)
+        plain = next((kind for kind in kinds if kind.header), None)
+        reading = yield from self._read(Opening(), [plain.header.block if plain and plain.header else first])
+        for kind, opening in self._kinds_by_likelihood(kinds, reading):
+            if kind.header and kind.frames is None:
+                values = self._reader.codeword(reading, kind.header.block, self._decoder)
+                frames: Sequence[Frame] = list(kind.header.frames(values)) if values else []
+            else:
+                frames = kind.frames if kind.frames is not None else (yield from self._frames_of_modes(kind, opening))
+            if found := (yield from self._choose([each for each in frames if each.blocks[0].columns > 1], opening)):
+                return self._result(*found)
+        return None
+
+    def _find_delimiter(self) -> Generator[int, None, Lock | None]:
+        """A lock on the preamble's last chirp."""
+        hint, size, count = self._preamble, self._size, self._preamble.chirps + AHEAD_CHIRPS
+        start = Lock(hint.start_chip, 0.0, skew=hint.slope)
+        while True:
+            reader = yield from self._wait(hint.start_chip + count * size)
+            if not self._unit:
+                middle = Offsets(
+                    hint.start_chip + size * np.arange(hint.chirps // 2, hint.chirps),
+                    *np.zeros((2, (hint.chirps + 1) // 2)),
+                )
+                filter = MatchedFilter(reader.baseband).calibrated(middle[-1:])
+                self._unit = math.sqrt(np.median(filter.noise(middle)))
+                if not 0 < self._unit < math.inf:
+                    return None
+                reader = Reader(reader.baseband, self._unit)
+            run = reader.read(start, run_of(range(count), size), lock_sd=SIDE_LOBE_CHIPS)
+            self._snr = float(np.sort(run.snrs[: hint.chirps])[-FEWEST_IN_A_RUN])
+            length = _run_length(run.snrs, self._snr)
+            if length < FEWEST_IN_A_RUN or length > LONGEST_PREAMBLE + AHEAD_CHIRPS:
+                return None
+            self._snr = float(run.snrs[:length][run.snrs[:length] > self._snr / DROP].mean())
+            if self._snr < readable_snr(self._channel.sf):
+                return None
+            if length + AHEAD_CHIRPS - 1 <= count:
+                return self._lock_by_down_chirps(reader, run.lock(length - min(length, 3)), min(length, 3) - 1)
+            count = length + AHEAD_CHIRPS + (length + 1 >= count) * length // 2
+
+    def _lock_by_down_chirps(self, reader: Reader, up: Lock, later: int) -> Lock | None:
+        """Up-chirps peak at carrier less delay, and down-chirps at their sum. The run ends `later` chirps on."""
+        size, steps, slope = self._size, np.arange(later, later + AHEAD_CHIRPS - 1), up.skew - up.drift
+        pulses = up.start_chip - up.cfo_bins + steps * (size + slope)
+        windows = Offsets(pulses, *np.zeros((2, len(steps))))
+        powers = np.abs(reader.around(windows).spectra(windows, -1)) ** 2
+        powers = np.minimum(powers, 4 * self._snr)
+        near = powers + np.roll(powers, 1, axis=1)
+        pair, peak = np.unravel_index((np.sqrt(near[1:] * near[:-1])).argmax(), (len(steps) - 1, size))
+        bins = -((peak - 0.5 + size / 2) % size - size / 2) / 2
+        rough = Lock(float(pulses[pair] + bins), float(bins), 0.0, slope)
+        # Now that the windows fit, the first two whole down-chirps show.
+        snrs = reader.read(rough, run_of(range(-1, 3), size, -1), self._snr, 1.0).snrs
+        evidence = np.minimum(snrs, max(readable_snr(self._channel.sf) / 1.2, self._snr / DROP))
+        first = int((evidence[1:] + evidence[:-1]).argmax()) - 1
+        if evidence[first + 1 : first + 3].sum() < readable_snr(self._channel.sf):
+            return None
+        down = reader.read(rough, run_of(range(first, first + 2), size, -1), self._snr, 1.0)
+        weights = down.snrs / down.snrs.sum()
+        # Each gives carrier plus delay, and the run's line gives their difference.
+        sums = (
+            down.offsets.cfo_bins
+            + down.offsets.start_chip
+            - (rough.start_chip + (first + np.arange(2)) * (size + slope))
+        )
+        bins = float(rough.cfo_bins + (weights @ sums - rough.cfo_bins) / 2)
+        skew = -priors.chips_per_cycle(self._channel) * (bins + priors.offset_bins(self._channel))
+        skew = skew if priors.chips_per_cycle(self._channel) else slope
+        drift, back = skew - slope, 3 + weights[1]
+        pulse = pulses[pair] + (first - 3) * (size + slope)
+        return Lock(float(pulse + bins - back * drift), float(bins - back * drift), drift, skew)
+
+    def _read(self, opening: Opening, blocks: Sequence[Block], count: int = 0) -> Generator[int, None, Reading]:
+        count = count or blocks[-1].chirps.stop
+        self._reader = yield from self._wait(self._lock.start_chip + (count + DELIMITER_CHIRPS + 1.25) * self._size)
+        return self._reader.read(self._lock, after_preamble(self._channel.sf, opening, tuple(blocks), count), self._snr)
+
+    def _kinds_by_likelihood(self, kinds: Sequence[Kind], reading: Reading) -> Iterator[tuple[Kind, Opening]]:
+        """Those whose opening was read, then the one that has none, then those whose opening has down-chirps."""
+        heard = reading.values[DELIMITER_CHIRPS:].tolist()
+        options = [(kind, opening) for kind in kinds for opening in kind.openings]
+        for kind, opening in options:
+            misses = sum(a != b for a, b in zip(heard, opening.values, strict=False))
+            if opening.values and not opening.inverted and misses <= 2:
+                yield kind, opening
+                return
+        yield from (option for option in options if not option[1].values)
+        for kind, opening in options:
+            if opening.inverted:
+                chirps = after_preamble(self._channel.sf, opening, (), len(opening.values))
+                if (
+                    self._reader.read(self._lock, chirps, self._snr).snrs[DELIMITER_CHIRPS:].min()
+                    > self._snr / DROP + 4
+                ):
+                    yield kind, opening
+
+    def _frames_of_modes(self, kind: Kind, opening: Opening) -> Generator[int, None, list[Frame]]:
+        """The first copy of the first block tells the mode and the length."""
+        reading = yield from self._read(opening, [], FIRST_BLOCK_CHIRPS + max(CODING_RATES))
+        heard = reading.values[DELIMITER_CHIRPS + FIRST_BLOCK_CHIRPS :].tolist()
+        fitting = (mode for mode in kind.modes if is_codeword(heard[: mode.cr], mode.header_block, mode.sf))
+        return [mode.frame(length) for mode in fitting if 1 <= (length := heard[1] & mode.length_mask) <= mode.capacity]
+
+    def _choose(self, frames: Sequence[Frame], opening: Opening) -> Generator[int, None, tuple[Frame, Reading] | None]:
+        """The first whose leading blocks are read. Of two that differ in the spacing of values, the values tell."""
+        chosen = None
+        for frame in frames:
+            blocks = [replace(block, copies=1) for block in frame.blocks[: 1 if frame.mode else BLOCKS_READ]]
+            reading = yield from self._read(opening, blocks)
+            later = reading.values[DELIMITER_CHIRPS + blocks[0].chirps.stop :]
+            is_full = blocks[-1].rows == frame.sf
+            has_header = bool(frame.blocks[0].known_rows)
+            if (has_header and is_full and 2 * np.count_nonzero(later % 4) > len(later) + 2) or all(
+                self._reader.codeword(reading, block, self._decoder) for block in blocks[has_header:]
+            ):
+                chosen = frame, reading
+                if not is_full or (later % 4).any():
+                    break
+        return chosen
+
+    def _result(self, frame: Frame, reading: Reading) -> DirectSync | None:
+        channel, size = self._channel, self._size
+        room = int((self._lock.start_chip - self.first_sample / 2) / size)
+        run = self._reader.read(self._lock, run_of(range(0, -room, -1), size), self._snr)
+        chirps = max(FEWEST_IN_A_RUN, _run_length(run.snrs, self._snr))
+        whole = Reading(np.concatenate([run.rows[chirps - 1 :: -1], reading.rows]))
+        sync_chirps = reading.values[:2].tolist()
+        high, low = (value // SYNC_STRIDE % 16 for value in sync_chirps)
+
+        def is_sent_as_heard(word: int) -> bool:
+            return all(v in sync_values(n, channel.sf) for v, n in zip(sync_chirps, divmod(word, 16), strict=True))
+
+        word = next(filter(is_sent_as_heard, channel.sync_words or ()), high << 4 | low)
+        is_wanted = channel.sync_words is None or word in channel.sync_words
+        if not is_sent_as_heard(word):
+            return None
+        found = frame if is_wanted else None
+        return DirectSync(
+            self._preamble, found, channel, word, self._snr, whole.offsets, chirps, whole.lock(-1), self._reader
+        )
