@@ -38,6 +38,12 @@ class SampleBuffer:
         ]
         self.chunks = deque([*before, (start, samples), *after])
 
+    def continued_by(self, later: "SampleBuffer") -> "SampleBuffer":
+        both = SampleBuffer()
+        both.chunks = self.chunks.copy()
+        both.append(self.stop, later.read(self.stop, later.stop))
+        return both
+
     def forget_before(self, index: int) -> None:
         while self.chunks and self.chunks[0][0] + len(self.chunks[0][1]) <= index:
             self.chunks.popleft()

@@ -78,10 +78,11 @@ def _rounded(name: str, value: float) -> float:
 class Overheard:
     """A signal that gave no packet.
 
-    It had another sync word, was a clear preamble with no readable frame, or lay beyond the offsets listened to.
+    It had another sync word, was a clear preamble with no readable frame, lay beyond the offsets listened to,
+    or was one detection more than the channel's budget of work allowed.
     """
 
-    kind: Literal["sync_word", "preamble", "offset"]
+    kind: Literal["sync_word", "preamble", "offset", "unsearched"]
     channel: Channel
     sync_word: int | None = None
     cfo_hz: float | None = None  # of the kind "offset", roughly

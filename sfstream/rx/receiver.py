@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from sfstream.rx.step import BREAK, AnyStep, Step
+from sfstream.rx.step import BREAK, Ahead, AnyStep, Step
 
 
 class Receiver(Step):
@@ -44,6 +44,10 @@ class Receiver(Step):
         for item in items or ():
             if item is BREAK:
                 yield from self._flush_from(index)
+                continue
+            if isinstance(item, Ahead):
+                for later in self.steps[index + 1 : index + 2]:
+                    yield from self._pass_on(index + 1, later.look_ahead(item) if isinstance(later, Step) else ())
                 continue
             if self._watch:
                 self._watch(index + 1, item)

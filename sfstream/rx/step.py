@@ -1,11 +1,18 @@
 """What a receiver is made of."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
+from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.item_checks import check_item
 
 BREAK = object()  # yielded by a step that finds the stream broken: it and all later ones are flushed before it goes on
+
+
+class Ahead(NamedTuple):
+    """Yielded by a step that holds samples back, and shown to the built-in steps that follow it directly."""
+
+    samples: SampleBuffer
 
 
 class AnyStep(Protocol):
@@ -30,6 +37,10 @@ class Step:
 
     def process(self, item: Any) -> Iterable[Any]:
         raise NotImplementedError
+
+    def look_ahead(self, ahead: Ahead) -> Iterable[Any]:
+        """Whatever it can give early. These samples will come again within items."""
+        return ()
 
     def flush(self) -> Iterable[Any]:
         """Give up what is held back and start afresh: the stream has broken off or ended."""

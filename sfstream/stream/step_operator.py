@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from streamz import Stream
 
 from sfstream.rx.packet import Overheard
-from sfstream.rx.step import BREAK, AnyStep, Step
+from sfstream.rx.step import BREAK, Ahead, AnyStep, Step
 from sfstream.stream import graph
 from sfstream.stream.operator import Operator
 from sfstream.support.errors import SfstreamError
@@ -46,9 +46,18 @@ class StepOperator(Operator):
 
     def process(self, item: Any) -> Iterator[Any]:
         self._step.shedding = self.shedding
-        for made in self._step.process(item):
+        return self._items_among(self._step.process(item))
+
+    def _look_ahead(self, ahead: Ahead) -> None:
+        self._pass_on(lambda: self._items_among(self._step.look_ahead(ahead)))
+
+    def _items_among(self, output: Iterable[Any]) -> Iterator[Any]:
+        for made in output:
             if made is BREAK:
                 graph.flush(self)
+            elif isinstance(made, Ahead):
+                for node in filter(_is_unchanged, self.downstreams if _is_unchanged(self) else ()):
+                    node._look_ahead(made)
             else:
                 yield made
 

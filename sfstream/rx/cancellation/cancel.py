@@ -1,6 +1,7 @@
 """Cancellation around any steps that lead from a baseband through bursts to packets."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from sfstream.rx.cancellation.canceller import Canceller
@@ -37,6 +38,14 @@ class _Findings:
     def forget(self) -> None:
         """A burst is tens of megabytes."""
         self._burst = None
+
+
+class _WithoutRemainders(Step):
+    def __init__(self, canceller: Canceller) -> None:
+        self._canceller = canceller
+
+    def process(self, detected: Detected) -> list[Detected]:
+        return [replace(detected, preambles=[p for p in detected.preambles if not self._canceller.is_remainder(p)])]
 
 
 class _Search:
@@ -86,7 +95,10 @@ class Cancel(Step):
     def _search(self, round: Round) -> _Search:
         assert self._canceller
         self._behind_decoder = self._behind_decoder or Receiver(*(make() for make in self._makers[self._decoder :]))
-        return _Search([make() for make in self._makers[: self._decoder]], _Findings(self._canceller, round))
+        steps = [make() for make in self._makers[: self._decoder]]
+        if syncs := [index for index, step in enumerate(steps) if getattr(step, "accepts", None) is Detected]:
+            steps.insert(syncs[-1], _WithoutRemainders(self._canceller))
+        return _Search(steps, _Findings(self._canceller, round))
 
     def watch(self, passed: int, item: Any) -> None:
         if isinstance(item, Baseband | Detected | Burst):

@@ -11,10 +11,12 @@ from sfstream.rx.cancellation.rounds import Listener, Round, Span
 from sfstream.rx.cancellation.subtraction import subtract_packet
 from sfstream.rx.channel import Channel
 from sfstream.rx.duplicates import is_repeat
-from sfstream.rx.items import Burst
+from sfstream.rx.items import Burst, Preamble
 from sfstream.rx.packet import Packet
 
 HIDING_SNR_DB = -6.0  # a fainter packet adds under 1 dB to the noise, so a preamble shows through it
+# What a subtraction leaves of a chirp in the worst fading, and how far from its pulse: beyond the envelope's fit.
+LEFT_SHARE, LEFT_CHIPS = 0.003, 3.0
 
 
 def _span(packet: Packet) -> Span:
@@ -29,6 +31,7 @@ class Canceller:
         self.rounds[0].progress = first
         self._unsubtracted: list[Rebuilt] = []  # until a search needs them gone
         self._decoded: list[Packet] = []
+        self._removed: list[tuple[Span, Rebuilt, float]] = []  # with the SNR of their chirps
         self._failed: list[Packet] = []
         self._ready: list[Packet] = []
 
@@ -47,6 +50,12 @@ class Canceller:
         """Until no later round can do better."""
         self._failed.append(failed)
 
+    def is_remainder(self, preamble: Preamble) -> bool:
+        """Whether a detection is no more than subtraction may have left of some packet."""
+        span = Span(2 * preamble.start_chip, 2 * (preamble.start_chip + preamble.chirps * 2**self._channel.sf))
+        near = ((rebuilt, snr) for other, rebuilt, snr in self._removed if other.overlaps(span))
+        return any(rebuilt.explains(LEFT_SHARE * snr, preamble, LEFT_CHIPS) for rebuilt, snr in near)
+
     def _is_new(self, packet: Packet) -> bool:
         return not any(is_repeat(packet, each) for each in self._decoded)
 
@@ -54,6 +63,7 @@ class Canceller:
         chirp_snr = 10 ** (packet.snr_db / 10) * 2**packet.sf
         round.note_removal(_span(packet), packet.snr_db > HIDING_SNR_DB, partial(rebuilt.explains, chirp_snr))
         self._unsubtracted.append(rebuilt)
+        self._removed.append((_span(packet), rebuilt, chirp_snr))
         if round is not self.rounds[0]:
             self._subtract()
 
@@ -94,6 +104,7 @@ class Canceller:
             self._failed.remove(packet)
             self._ready += [packet] * self._is_new(packet)
         self._decoded = [each for each in self._decoded if _span(each).stop > sample]
+        self._removed = [each for each in self._removed if each[0].stop > sample]
         self._unsubtracted = [each for each in self._unsubtracted if 2 * each.offsets.start_chip[-1] > sample]
         sample = min([sample, *(2 * each.offsets.start_chip[0] for each in self._unsubtracted)])
         if math.isfinite(sample):

@@ -27,12 +27,12 @@ class Rebuilt(NamedTuple):
     delays_chips: tuple[int, ...]
     sf: int
 
-    def explains(self, chirp_snr: float, preamble: Preamble) -> bool:
+    def explains(self, chirp_snr: float, preamble: Preamble, width_chips: float = 1) -> bool:
         """Whether this packet's own pulses, or their side lobes, hold all the power that a detection found."""
         size, ups = 2**self.sf, self.slopes > 0
         rows = ((self.offsets.start_chip - self.offsets.cfo_bins - self.values)[ups] - preamble.start_chip) / size
         apart = np.abs((rows * (size - preamble.slope) + size / 2) % size - size / 2)
-        powers = chirp_snr / np.maximum(1, np.pi * (apart - 1)) ** 2
+        powers = chirp_snr / np.maximum(1, np.pi * (apart - width_chips)) ** 2
         folded = self.values[ups] / size  # this share of a chirp comes after its fold, and shows a row later
         rows, amplitudes = np.rint([rows, rows + 1]).astype(int), np.sqrt(powers) * [1 - folded, folded]
         inside = (rows >= 0) & (rows < preamble.chirps)

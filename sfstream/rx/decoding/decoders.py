@@ -10,6 +10,7 @@ import numpy as np
 from sfstream.kernels import list_decoder
 from sfstream.phy.blocks import DATA_COLUMNS, add_parity, column_masks, decode_block, word_to_value
 from sfstream.protocols.frame import Block
+from sfstream.rx import work
 from sfstream.rx.items import Codewords
 from sfstream.support.errors import require
 
@@ -91,6 +92,7 @@ def list_decode(soft: np.ndarray, block: Block, size: int = LIST_SIZE) -> Codewo
     peaks, columns = scores.max(axis=1, keepdims=True), np.arange(block.columns)
     likelihoods = np.exp(np.maximum(scores - peaks, -80)) * (scores > -np.inf)
     words, left_out = _search(likelihoods, size)
+    work.spend(bins=likelihoods.size * (1 + len(words) / 4))
     masses = likelihoods[columns, words].prod(axis=1)
     if not masses.any():  # even the best codeword is lost in the transforms' rounding
         return Codewords(values[None, :, 0], np.zeros(1), 1.0, -math.inf)

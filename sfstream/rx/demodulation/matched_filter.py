@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from sfstream.kernels import matched
 from sfstream.kernels.fft import bit_reversed, matched_response, twiddles
 from sfstream.phy.chirps import chirp
+from sfstream.rx import work
 from sfstream.rx.item_checks import check_item, check_offsets
 from sfstream.rx.items import Baseband, Offsets
 
@@ -79,6 +80,7 @@ class MatchedFilter:
         """Each chirp's correlation with every value, at unit noise power and conjugated for down-chirps."""
         places, width = self._places(offsets, slopes, 0, np.sqrt(self.noise(offsets))), 2 * self.size
         references = _references(self.baseband.channel.sf)
+        work.spend(bins=len(offsets) * self.size)
         return matched.correlate_all(self.baseband.iq, places, references, twiddles(width), bit_reversed(width))
 
     def responses(

@@ -36,7 +36,7 @@ class Confirmer:
 
     def push(self, rows: np.ndarray, first_row: int) -> None:
         self._pulses.append(first_row * self._width, rows.reshape(-1))
-        self._pulses.forget_before((first_row + len(rows) - self._history) * self._width)
+        self._pulses.forget_before((first_row - self._history - 1) * self._width)
 
     def confirm(self, candidates: np.ndarray, window: Window, threshold: float) -> list[Preamble]:
         """Those of one window's candidates that reach this significance, the best first."""

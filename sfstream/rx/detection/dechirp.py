@@ -7,14 +7,15 @@ from sfstream.rx.channel import Channel
 from sfstream.rx.detection.compression import compress, rows_per_transform
 from sfstream.rx.detection.integration import LONGEST_STEP
 from sfstream.rx.items import Baseband, Dechirped
-from sfstream.rx.step import BREAK, Step
+from sfstream.rx.step import BREAK, Ahead, Step
 
-BATCH_S = 0.2  # longer batches save calls, and delay packets
+BATCH_S = 0.3  # at most: longer batches save few calls, and outgrow the cache
+PATIENT_S = 0.01  # samples that would wait longer than this for their transform are shown ahead
 SKIPPED_ROWS = 2048  # a longer jump in the stream is not worth filling with silence
 
 
 class Dechirp(Step):
-    """Correlates the baseband with an up-chirp, in batches on a fixed grid of the stream."""
+    """Correlates the baseband with an up-chirp, in transforms on a fixed grid of the stream."""
 
     accepts, emits = Baseband, Dechirped
 
@@ -30,27 +31,28 @@ class Dechirp(Step):
             yield BREAK
         if not self._channel:
             self._channel = baseband.channel
-            # One batch early: a pulse precedes its chirp by the carrier offset.
-            self._next = (baseband.start // _batch_samples(self._channel) - 1) * _batch_samples(self._channel)
+            # One transform early: a pulse precedes its chirp by the carrier offset.
+            self._next = (baseband.start // _transform_samples(self._channel) - 1) * _transform_samples(self._channel)
         self._buffer.append(baseband.start, baseband.iq)
         yield from self._batches(self._channel, self._buffer.stop)
+        if self._buffer.stop - self._next > 2 * PATIENT_S * self._channel.bandwidth_hz:
+            yield Ahead(self._buffer)
 
     def flush(self) -> Iterator[Dechirped]:
         if channel := self._channel:  # with a step of silence, so that every window sees the last rows
-            yield from self._batches(
-                channel, self._buffer.stop + _batch_samples(channel) + LONGEST_STEP * 2 * 2**channel.sf
-            )
+            silence = _transform_samples(channel) + (LONGEST_STEP + 2) * 2 * 2**channel.sf
+            yield from self._batches(channel, self._buffer.stop + silence)
         self._buffer, self._channel = SampleBuffer(), None
 
     def _batches(self, channel: Channel, stop: int) -> Iterator[Dechirped]:
-        batch, width = _batch_samples(channel), 2 * 2**channel.sf
-        while self._next + batch + width <= stop:
+        transform, width = _transform_samples(channel), 2 * 2**channel.sf
+        most = max(1, int(2 * BATCH_S * channel.bandwidth_hz / transform))
+        while (batch := min((stop - width - self._next) // transform, most) * transform) > 0:
             start, self._next = self._next, self._next + batch
             samples = self._buffer.read(start, start + batch + width)
             self._buffer.forget_before(self._next)
             yield Dechirped(Baseband(samples[:batch], start, channel), compress(samples, channel.sf))
 
 
-def _batch_samples(channel: Channel) -> int:
-    rows = rows_per_transform(channel.sf)
-    return rows * max(1, int(BATCH_S / channel.chirp_s / rows)) * 2 * 2**channel.sf
+def _transform_samples(channel: Channel) -> int:
+    return rows_per_transform(channel.sf) * 2 * 2**channel.sf

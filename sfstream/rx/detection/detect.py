@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from sfstream.rx.detection.confirmation import Confirmer
 from sfstream.rx.detection.integration import WINDOWS
 from sfstream.rx.items import Accumulated, Detected
-from sfstream.rx.step import Step
+from sfstream.rx.step import Ahead, Step
 from sfstream.support.errors import require
 
 # If every window is in use. More gain sensitivity, and each costs an acquisition.
@@ -33,13 +35,15 @@ class Detect(Step):
     def process(self, accumulated: Accumulated) -> Iterator[Detected]:
         dechirped, candidates, windows = accumulated.dechirped, accumulated.candidates, accumulated.windows
         if not self._confirmer:
-            # A line may run over into the rows on either side.
-            channel, history = (
-                dechirped.baseband.channel,
-                (WINDOWS[-1] if self.shedding else windows[-1].chirps) + len(dechirped.rows) + 2,
-            )
+            channel, history = dechirped.baseband.channel, WINDOWS[-1] if self.shedding else windows[-1].chirps
             self._confirmer = Confirmer(channel.sf, channel.chirp_s, accumulated.max_drift, history, self.coherent)
+            self._postponed = candidates[:0]
         self._confirmer.push(dechirped.rows, dechirped.first_row)
+        if len(candidates) or len(self._postponed):
+            # A line may run over into the next row, so it waits for that, and the size of a batch makes no difference.
+            candidates = np.concatenate([self._postponed, candidates]) if len(self._postponed) else candidates
+            is_whole = candidates["row"] + candidates["chirps"] < dechirped.first_row + len(dechirped.rows)
+            candidates, self._postponed = candidates[is_whole], candidates[~is_whole]
         sharing = [window.chirps for window in windows] if self.false_alarms_per_s else WINDOWS
         share = (self.false_alarms_per_s or self.share * USUAL_FALSE_ALARMS_PER_S) / sum(sharing)
         preambles, candidates = [], candidates[candidates["margin"] > SURE_MARGIN] if self.shedding else candidates
@@ -50,6 +54,9 @@ class Detect(Step):
             least_snr = PLAIN_TO_SEE_SNR if self.shedding >= 3 else 0
             preambles = [each for each in preambles if each.significance > SURE_SIGNIFICANCE and each.snr > least_snr]
         yield Detected(dechirped.baseband, preambles)
+
+    def look_ahead(self, ahead: Ahead) -> list[Ahead]:
+        return [ahead]
 
     def flush(self) -> tuple[()]:
         self._confirmer = None

@@ -6,7 +6,7 @@ from functools import lru_cache
 from sfstream.rx.channel import Channel, kinds_on
 from sfstream.rx.detection.integration import WINDOWS, Accumulator, trials_per_chirp, window_of
 from sfstream.rx.items import Accumulated, Dechirped
-from sfstream.rx.step import Step
+from sfstream.rx.step import Ahead, Step
 from sfstream.support.errors import require
 
 MAX_DRIFT = 0.5  # bins per chirp: beyond this, even one chirp smears
@@ -64,6 +64,9 @@ class WindowAccumulate(Step):
                 probabilities = [self.share * min(each, USUAL_MAX_PROBABILITY) for each in probabilities]
             self._accumulator = Accumulator(channel.sf, windows, probabilities, self.coherent)
         yield Accumulated(dechirped, self._accumulator.push(dechirped.rows, dechirped.first_row), windows, drift)
+
+    def look_ahead(self, ahead: Ahead) -> list[Ahead]:
+        return [ahead]
 
     def flush(self) -> tuple[()]:
         self._accumulator = None

@@ -1,7 +1,8 @@
 """The step that cleans a channel."""
 
-from collections.abc import Iterator
+import numpy as np
 
+from sfstream.kernels.moments import WINDOW
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel
 from sfstream.rx.frontend.interference.suppressor import MARGIN, Suppressor, block_samples
@@ -19,34 +20,46 @@ class Suppress(Step):
     def __init__(self, shared: SharedWork | None = None) -> None:
         self._buffer, self._channel = SampleBuffer(), Channel()
         self._suppressor: Suppressor | None = None
-        self._start = self._size = self._next_block = 0
+        self._start = self._size = self._next_block = self._given = 0
         self._shared = shared or SharedWork(0)
 
-    def process(self, baseband: Baseband) -> Iterator[Baseband]:
+    def process(self, baseband: Baseband) -> list[Baseband]:
         if not self._suppressor:
             self._suppressor, self._channel = Suppressor(baseband.channel.sf), baseband.channel
             self._start, self._size = baseband.start, block_samples(baseband.channel.bandwidth_hz)
             self._next_block = self._start // self._size
+            self._given = self._next_block * self._size
         self._shared.turn_to(baseband.iq)
         self._buffer.append(baseband.start, baseband.iq)
-        return self._blocks(self._suppressor, (self._buffer.stop - MARGIN) // self._size)
+        return self._joined(self._blocks(self._suppressor, self._buffer.stop))
 
-    def flush(self) -> Iterator[Baseband]:
+    def flush(self) -> list[Baseband]:
+        rest = []
         if self._suppressor:
-            yield from self._blocks(self._suppressor, (self._buffer.stop - 1) // self._size + 2)
+            whole = -(-self._buffer.stop // self._size) * self._size
+            rest = self._joined([*self._blocks(self._suppressor, whole + MARGIN), *self._suppressor.finish()])
         self._buffer, self._suppressor = SampleBuffer(), None
+        return rest
 
     def _received(self, start: int, stop: int) -> Version:
         key = (start, self._start, self._buffer.stop)
         return self._shared.once(key, lambda: Version(self._buffer.read(start, stop)))
 
-    def _blocks(self, suppressor: Suppressor, stop_block: int) -> Iterator[Baseband]:
-        while self._next_block < stop_block:
-            index, self._next_block = self._next_block, self._next_block + 1
-            start, stop = index * self._size, self._next_block * self._size
-            previous = suppressor.push(index, self._received(start - MARGIN, stop + MARGIN))
+    def _blocks(self, suppressor: Suppressor, known: int) -> list[np.ndarray]:
+        """Only the cutting of carriers looks a whole margin ahead."""
+        ready: list[np.ndarray] = []
+        while (stop := (self._next_block + 1) * self._size) + WINDOW <= known:
+            received = self._received(stop - self._size - MARGIN, stop + MARGIN)
+            if known < stop + MARGIN and suppressor.expects_carriers(self._next_block, received):
+                break
+            ready += suppressor.push(self._next_block, received)
+            self._next_block += 1
             self._buffer.forget_before(stop - MARGIN)
-            if previous is not None:
-                first = start - self._size
-                skipped = max(0, self._start - first)
-                yield Baseband(previous[skipped : self._buffer.stop - first], first + skipped, self._channel)
+        return ready
+
+    def _joined(self, blocks: list[np.ndarray]) -> list[Baseband]:
+        if not blocks:
+            return []
+        first, self._given = self._given, self._given + len(blocks) * self._size
+        skipped, iq = max(0, self._start - first), blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+        return [Baseband(iq[skipped : self._buffer.stop - first], first + skipped, self._channel)]

@@ -1,6 +1,5 @@
 """What a gateway sends to a fusion host."""
 
-import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
@@ -15,7 +14,7 @@ from sfstream.rx.sync.sync import TrackingAcquirer
 
 WORTH_SENDING_SIGNIFICANCE = 8.0  # such a preamble is passed on even if its frame could not be read
 HEARTBEAT_S = 1.0
-PADDING_S, PADDING_CHIRPS = 0.25, 24  # more than the silence with which `dechirp` ends a stream
+PADDING_CHIRPS = 32  # more than the silence with which `dechirp` ends a stream
 
 
 class Excerpt(Step):
@@ -46,14 +45,14 @@ class Excerpt(Step):
     def flush(self) -> Iterator[Baseband]:
         scheduler, self._scheduler = self._scheduler, None
         if scheduler:
-            self._want(scheduler, scheduler.advance(math.inf))
+            self._want(scheduler, scheduler.finish())
             yield from self._send(scheduler, self._heard)
             self._wanted = []
 
     def _note_heard(self, baseband: Baseband) -> None:
         """Padding must not count as sent: after a break, the stream carries on from where the padding began."""
         iq, channel = baseband.iq, baseband.channel
-        padding = 2 * round(PADDING_S * channel.bandwidth_hz + PADDING_CHIRPS * 2**channel.sf)
+        padding = 2 * PADDING_CHIRPS * 2**channel.sf
         self._heard = max(self._heard, baseband.start + len(iq) - padding)
         if len(iq) and (iq[-1] or iq.any()):
             self._heard = max(self._heard, baseband.start + (len(iq) if iq[-1] else int(np.flatnonzero(iq)[-1]) + 1))

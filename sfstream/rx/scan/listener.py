@@ -66,7 +66,7 @@ class Listener:
     @property
     def was_near(self) -> bool:
         """Whether it heard a sync word and down-chirps, after a sighting that no shadow could be."""
-        has_mask = any(count and each.kind != "offset" for each, count in self._sync.overheard.items())
+        has_mask = any(count and each.kind in ("sync_word", "preamble") for each, count in self._sync.overheard.items())
         return self.sighting.snr > MOST_POWER and (has_mask or self._has_failed)
 
     def hear(self, has_ended: bool) -> list[Packet]:

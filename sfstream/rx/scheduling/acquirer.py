@@ -102,6 +102,10 @@ class Acquisition(Protocol[F]):
     earliest_chip: float  # the first pulse of a preamble that is too long for one detection
 
     @property
+    def is_cheap(self) -> bool:
+        """Its next step searches nothing."""
+
+    @property
     def margin_chirps(self) -> int:
         """How far beyond the detection it seeks the preamble's end."""
 
@@ -109,7 +113,7 @@ class Acquisition(Protocol[F]):
     def first_sample(self) -> int: ...
 
     def run(self) -> Generator[int, None, F | None]:
-        """Yields each sample that it must wait for. Ends as soon as the frame is known."""
+        """Yields each sample that it must wait for, the first before any work. Ends as soon as the frame is known."""
 
 
 class Acquirer(ABC, Generic[F]):

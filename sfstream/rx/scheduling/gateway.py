@@ -62,7 +62,7 @@ class Gateway(Generic[F]):
         """Finish the packets under way with what has come. The samples stay, to be searched again."""
         scheduler, self._scheduler = self._scheduler, None
         if scheduler:
-            self._keep(scheduler.advance(math.inf))
+            self._keep(scheduler.finish())
 
     def _keep(self, syncs: Iterable[F]) -> None:
         for sync in syncs:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Generic
 
+from sfstream.rx import work
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import Baseband, Preamble
@@ -41,11 +42,13 @@ def _merit(preamble: Preamble) -> float:
 class _Attempt(Generic[F]):
     acquisition: Acquisition[F]
     steps: Generator[int, None, F | None] = field(init=False)
-    waits_for: int = -(2**62)
+    waits_for: int = field(init=False)
+    spent_s: float = 0.0
     next_in_line: Preamble | None = None  # a later detection of the same run, acquired if this one finds no frame
 
     def __post_init__(self) -> None:
         self.steps = self.acquisition.run()
+        self.waits_for = next(self.steps)
 
 
 @dataclass(eq=False)
@@ -65,6 +68,10 @@ class Scheduler(Generic[F]):
         self._acquirer, self._overheard = acquirer, overheard
         self._attempts: list[_Attempt[F]] = []
         self._signals: list[_Signal[F]] = []
+        self._budget = work.Budget(channel.bandwidth_hz)
+        self._patience = (
+            2 * channel.bandwidth_hz * work.STEP_S / work.SHARE
+        )  # in samples: until one step's debt is paid
 
     def push(self, baseband: Baseband, preambles: Sequence[Preamble]) -> Iterator[F]:
         self.buffer.append(baseband.start, baseband.iq)
@@ -90,23 +97,62 @@ class Scheduler(Generic[F]):
         return any(2 * preamble.start_chip < sample for preamble in preambles)
 
     def advance(self, stop: float) -> Iterator[F]:
-        """Take every step whose samples come before `stop`, in order of time."""
-        while True:
-            due: list[tuple[float, _Attempt | _Signal]] = [(each.waits_for, each) for each in self._attempts]
-            due += [(self._due(each.pending), each) for each in self._signals if each.pending]
-            sample, first = min(due, key=lambda pair: pair[0], default=(math.inf, None))
-            if first is None or sample > stop:
+        """Take every step whose samples come before `stop`, in order of time. Of those held up, the best goes first."""
+        while self._attempts or any(each.pending for each in self._signals):
+            due: list[tuple[float, float, _Attempt[F] | _Signal[F]]] = [
+                (self._may_step_at(each), -_merit(each.acquisition.preamble) * self._is_postponed(each), each)
+                for each in self._attempts
+            ]
+            due += [(self._due(each.pending), 0, each) for each in self._signals if each.pending]
+            sample, _, first = min(due, key=lambda entry: entry[:2])
+            if sample > stop:
                 return
             if isinstance(first, _Signal):
                 assert first.pending
                 yield first.pending
                 first.pending = None
-                continue
+            elif sample - min(first.waits_for, self.buffer.stop) > self._patience and self._is_postponed(first):
+                self._give_up(first)
+            else:
+                yield from self._step(first, min(sample, self.buffer.stop))
+
+    def finish(self) -> Iterator[F]:
+        """The stream has ended, and earns no more."""
+        self._budget.charge(-work.SAVINGS_S, self.buffer.stop)
+        self._patience = 0
+        return self.advance(math.inf)
+
+    def take_ended_by(self, sample: int) -> list[F]:
+        """The results whose samples all come before this one, which may be beyond the buffer."""
+        ended = [(each.pending, each) for each in self._signals if each.pending and self._due(each.pending) <= sample]
+        for _, signal in ended:
+            signal.pending = None
+        return sorted((found for found, _ in ended), key=lambda found: found.last_sample)
+
+    def _may_step_at(self, attempt: _Attempt[F]) -> float:
+        """Cheap steps may run up more debt, so that clutter cannot keep a loud packet from being read."""
+        return max(attempt.waits_for, self._budget.allows_at(2 * work.STEP_S * attempt.acquisition.is_cheap))
+
+    def _is_postponed(self, attempt: _Attempt[F]) -> bool:
+        return self._may_step_at(attempt) > attempt.waits_for
+
+    def _step(self, attempt: _Attempt[F], now: float) -> Iterator[F]:
+        with work.allowance():
             try:
-                first.waits_for = next(first.steps)
+                attempt.waits_for, has_ended = next(attempt.steps), False
             except StopIteration as finished:
-                self._attempts.remove(first)
-                yield from self._settle(first, finished.value)
+                result, has_ended = finished.value, True
+            spent_s = work.spent_s()
+        # Work that finds a frame is given back, so that a busy channel does not starve.
+        self._budget.charge(-attempt.spent_s if has_ended and result and result.is_sure else spent_s, now)
+        attempt.spent_s += spent_s
+        if has_ended:
+            self._attempts.remove(attempt)
+            yield from self._settle(attempt, result)
+
+    def _give_up(self, attempt: _Attempt[F]) -> None:
+        self._attempts.remove(attempt)
+        self._overheard[Overheard("unsearched", self.channel)] += 1
 
     def _due(self, found: Found) -> int:
         if not self._acquirer.keeps_order:
@@ -142,7 +188,7 @@ class Scheduler(Generic[F]):
         acquisition.earliest_chip = earliest_chip
         self._attempts.append(_Attempt(acquisition))
         if len(self._attempts) > MOST_ACQUISITIONS:
-            self._attempts.remove(min(self._attempts, key=lambda attempt: _merit(attempt.acquisition.preamble)))
+            self._give_up(min(self._attempts, key=lambda attempt: _merit(attempt.acquisition.preamble)))
 
     def _unread(self, result: Found) -> Overheard:
         channel = self.channel

@@ -8,7 +8,7 @@ from sfstream.rx.items import Burst, Detected
 from sfstream.rx.packet import Overheard
 from sfstream.rx.scheduling.acquirer import Acquirer, Found
 from sfstream.rx.scheduling.scheduler import Scheduler
-from sfstream.rx.step import Step
+from sfstream.rx.step import Ahead, Step
 
 
 class Synchroniser(Step):
@@ -34,10 +34,18 @@ class Synchroniser(Step):
         scheduler.buffer.forget_before(scheduler.oldest_needed)
         return bursts
 
+    def look_ahead(self, ahead: Ahead) -> list[Burst]:
+        """A packet need not wait for the detector to get past its end."""
+        scheduler = self._scheduler
+        if not (scheduler and (ended := scheduler.take_ended_by(ahead.samples.stop))):
+            return []
+        buffer = scheduler.buffer.continued_by(ahead.samples)
+        return [each.burst(buffer) for each in ended]
+
     def flush(self) -> Iterator[Burst]:
         scheduler, self._scheduler = self._scheduler, None
         if scheduler:
-            yield from _bursts(scheduler, scheduler.advance(math.inf))
+            yield from _bursts(scheduler, scheduler.finish())
 
 
 def _bursts(scheduler: Scheduler, results: Iterable[Found]) -> Iterator[Burst]:

@@ -134,6 +134,8 @@ def _as_hint(track: Track, chirps: range, snr: float) -> Preamble | None:
 
 
 class TrackedAcquisition:
+    is_cheap = False
+
     def __init__(
         self,
         preamble: Preamble,

@@ -33,6 +33,7 @@ AHEAD_CHIRPS = 8  # read past the last preamble chirp, so that its down-chirps a
 SIDE_LOBE_CHIPS = 4.0  # the standard deviation of a loud detection's place
 DROP = 30.0  # from a preamble's level to what the sync word leaves near its bin: a side lobe 2.5 bins off has 1/60
 FEWEST_IN_A_RUN = 4
+SKEW_MARGIN = 1 / 16  # of a chirp: what 80 ppm of unforeseen skew makes of the longest packet
 BLOCKS_READ = 3  # enough to tell the two spacings of values apart
 NEAR_SHIFTS = {0: 0.9, -1: 0.05, 1: 0.05}  # an echo can move the down-chirps' peak against the up-chirps'
 
@@ -85,6 +86,10 @@ class DirectSync(Found):
     @property
     def first_sample(self) -> int:
         return 2 * (math.floor(self.start_chip) - 2**self.channel.sf)
+
+    @property
+    def last_sample(self) -> int:
+        return 2 * math.ceil(self.end_chip + 2**self.channel.sf * SKEW_MARGIN)
 
     def chip(self, index: int) -> float:
         index += self._chirps + DELIMITER_CHIRPS

@@ -14,6 +14,7 @@ import numpy as np
 
 from sfstream.phy.blocks import DATA_COLUMNS
 from sfstream.protocols.frame import Frame, Mode
+from sfstream.rx import work
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.statistics import log_sum
 from sfstream.rx.sync.frame_candidates import Lead, Leads, mode_priors
@@ -29,7 +30,6 @@ HEADER_LIST = 32  # the check bits pick from the list, so a long one pays
 HEADERS_TRIED, BLOCKS_TRIED = 3, 3
 TRACKING_EFFORT = 0.5  # of the tracker's full beam
 COPIES_PER_LEAD = 8  # decoding so many copies of a block costs as much as tracking a lead
-JUMP_SEARCHES = 4  # in first blocks with one pilot or none: one for each coding rate
 LEAST_JUMPING_SNR = 0.8  # with less, a block's pilots cannot pay for a jump
 DAMAGED_LLR = -3.0  # one block in twenty is spoilt by a fade, a jump or another signal, and says nothing of its frame
 
@@ -63,7 +63,6 @@ class Identifier:
     ) -> None:
         self._hypotheses, self._tracks = hypotheses, tracks
         self._heard, self._decoder, self._channel = heard, decoder, hypotheses[0].fit.track.channel
-        self._jump_searches = JUMP_SEARCHES
 
     def guesses(self, budget: int) -> list[Guess]:
         """`budget` is the work allowed, in leads tracked."""
@@ -76,6 +75,7 @@ class Identifier:
         )
         if (
             not is_explained
+            and work.is_allowed()
             and len(jump_steps(self._channel))
             and best.fit.snr > LEAST_JUMPING_SNR
             and best.fit.significance > 2 * DECISIVE_LLR
@@ -87,7 +87,7 @@ class Identifier:
         found, best_llr = list[Guess](), -math.inf
         # A frame that is nearly right can earn up to its parity bits, so a winner must lead by more than those.
         margin = DATA_COLUMNS * self._channel.sf * math.log(2)
-        while leads and budget > 0 and best_llr < margin - leads[0].cost:
+        while leads and budget > 0 and work.is_allowed() and best_llr < margin - leads[0].cost:
             lead = heapq.heappop(leads)
             if lead.guides:
                 guesses, budget = (
@@ -156,14 +156,8 @@ class Identifier:
         block = lead.first_block
         (first,) = decode_along(lead.guides, [(block, lead.pilots)], self._decoder, self._heard)
         is_unguided = block.copies == 1 and lead.hypothesis is self._hypotheses[0] and lead.hypothesis.llr > 0
-        if (
-            is_unguided
-            and (lead.jumping or not lead.pilots)
-            and self._jump_searches
-            and may_hide_a_jump(first, lead.guides[0])
-        ):
+        if is_unguided and (lead.jumping or not lead.pilots) and may_hide_a_jump(first, lead.guides[0]):
             first = across_a_jump(lead.guides, first, lead.pilots, None, self._decoder, self._heard)
-            self._jump_searches -= 1
         llr = lead.prior + sum(guide.llr for guide in lead.guides) + first.llr
         if lead.mode:
             frames, unlisted = _lengths(first, lead.mode), math.log(lead.mode.length_mask + 1)

@@ -42,7 +42,7 @@ class _EitherWay:
 
     def __init__(self, direct: DirectAcquisition, thorough: TrackedAcquisition) -> None:
         self._direct, self._thorough = direct, thorough
-        self.earliest_chip = math.inf
+        self.earliest_chip, self.is_cheap = math.inf, thorough.preamble.snr > WORTH_READING_SNR
 
     @property
     def preamble(self) -> Preamble:
@@ -57,9 +57,9 @@ class _EitherWay:
         return min(self._direct.first_sample, self._thorough.first_sample)
 
     def run(self) -> Generator[int, None, Found | None]:
-        if self.preamble.snr > WORTH_READING_SNR and (found := (yield from self._direct.run())):
+        if self.is_cheap and (found := (yield from self._direct.run())):
             return found
-        self._thorough.earliest_chip = self.earliest_chip
+        self._thorough.earliest_chip, self.is_cheap = self.earliest_chip, False
         return (yield from self._thorough.run())
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from sfstream.rx import work
 from sfstream.rx.decoding.decoders import DecoderChoice, decoder_for
 from sfstream.rx.demodulation.foreign_paths import with_believable_paths
 from sfstream.rx.items import Burst
@@ -25,5 +26,8 @@ class EstimateOffsets(Step):
         return with_believable_paths(super().admit(burst))
 
     def process(self, burst: Burst) -> Iterator[Burst]:
-        direct = read_directly(burst, self._decoder, self.coherent) if self.decisions else None
-        yield direct or estimate(burst, self._decoder if self.decisions else None, self.coherent)
+        airtime_s = burst.frame.chirp_count * burst.channel.chirp_s
+        with work.allowance(min(work.STEP_S, work.SHARE * airtime_s) * len(burst.views)):
+            direct = read_directly(burst, self._decoder, self.coherent) if self.decisions else None
+            estimated = direct or estimate(burst, self._decoder if self.decisions else None, self.coherent)
+        yield estimated

@@ -17,7 +17,7 @@ from sfstream.rx.items import Burst, Offsets, Paths, Preamble, View
 from sfstream.rx.tracking.alignment import misplacement, moved
 from sfstream.rx.tracking.decisions import SETTLED, Columns, Decision, decode_along, guided, known_columns
 from sfstream.rx.tracking.jump_search import across_a_jump, may_hide_a_jump
-from sfstream.rx.tracking.jumps import MOST_JUMPS, follow_jumping
+from sfstream.rx.tracking.jumps import follow_jumping
 from sfstream.rx.tracking.known import follow_delimiter, opening_chirps
 from sfstream.rx.tracking.prediction import Prediction, predict
 from sfstream.rx.tracking.priors import LOUD_SNR
@@ -85,7 +85,7 @@ def _decided(decisions: Sequence[Decision], sf: int) -> list[tuple[Block, Column
 def _forwards(tracks: Sequence[Track], frame: Frame, decoder: Decoder) -> tuple[Sequence[Track], list[Decision]]:
     """Decide each block on the track so far, and follow it. While blocks are clear, more are taken at a time."""
     decisions: list[Decision] = []
-    batch, searches = max(1, STRETCH_CHIRPS // len(frame.blocks[0].chirps) * (tracks[0].snr > LOUD_SNR)), MOST_JUMPS
+    batch = max(1, STRETCH_CHIRPS // len(frame.blocks[0].chirps) * (tracks[0].snr > LOUD_SNR))
     while len(decisions) < len(frame.blocks):
         if len(decisions) >= LOST_AFTER and not any(each.usable for each in decisions[-LOST_AFTER:]):
             break
@@ -96,9 +96,9 @@ def _forwards(tracks: Sequence[Track], frame: Frame, decoder: Decoder) -> tuple[
             # Loud chirps leave doubt only where they have outrun the prediction, so they wait for a nearer one.
             most_doubt = SETTLED**2 if fresh and tracks[0].snr > LOUD_SNR else SETTLED
             is_clear = decision.codewords.error_probability < most_doubt and not is_suspect
-            if is_suspect and searches and not fresh:
+            if is_suspect and not fresh:
                 following = next(iter(frame.blocks[len(decisions) + 1 :]), None)
-                decision, searches = across_a_jump(guides, decision, pilots[0][1], following, decoder), searches - 1
+                decision = across_a_jump(guides, decision, pilots[0][1], following, decoder)
             fresh += [decision] * (is_clear or not fresh)
             if not is_clear:
                 break

@@ -7,6 +7,7 @@ import numpy as np
 
 from sfstream.kernels.soft import SELF_NOISE
 from sfstream.protocols.frame import Block
+from sfstream.rx import work
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.demodulation.combining import by_column
 from sfstream.rx.tracking.decisions import Columns, Decision, decided, predict_blocks
@@ -16,7 +17,6 @@ from sfstream.rx.tracking.track import Track
 MISFIT_LLR = 12.0  # a sound block's codeword seldom trails its columns' own best values by more than one chirp's worth
 MOST_PLACES = 8  # tried within a block; the tracker finds the very chirp afterwards
 DECODED_LLR = 8.0  # a jump that explains the chirps' power this much worse than the best is not decoded
-MOST_DECODED = 160  # every place in a block, with every whole bin of a jump at SF12 and 125 kHz
 
 
 def may_hide_a_jump(decision: Decision, track: Track) -> bool:
@@ -40,6 +40,8 @@ def across_a_jump(
     Power shows a jump's place and its fraction of a bin. Only the code tells whole bins, so the block that follows,
     which lies wholly after the jump, is asked first.
     """
+    if not work.is_allowed():
+        return plain
     block, steps, llrs, powers = plain.block, jump_steps(guides[0].channel).tolist(), np.float32(0), np.float32(0)
     for guide in guides:
         prediction = predict_blocks(guide, [block, following or block], stop)
@@ -70,9 +72,9 @@ def across_a_jump(
         {place: split(llrs, place) for place in places},
         JUMP_LLR + math.log(count / len(places) / len(steps)),
     )
-    for _, step, place in [each for each in options if later[each[1]] > max(later.values()) - DECODED_LLR][
-        :MOST_DECODED
-    ]:
+    for _, step, place in [each for each in options if later[each[1]] > max(later.values()) - DECODED_LLR]:
+        if not work.is_allowed():
+            break
         decision = decided(parts[place][0] + _shifted(parts[place][1], step), block, pilots, decoder)
         if decision.llr + prior + later[step] > best_llr:
             best, best_llr = (

@@ -6,6 +6,7 @@ import numpy as np
 
 from sfstream.kernels import hypothesis as h
 from sfstream.kernels import smoother
+from sfstream.rx import work
 from sfstream.rx.items import Offsets, Paths
 from sfstream.rx.tracking import priors
 from sfstream.rx.tracking.track import Track
@@ -60,6 +61,7 @@ def predict(track: Track, chirps: range) -> Prediction:
     grid = range(heard[0], max(chirps.stop, heard[-1] + 1))
     rows, steps, constants = np.full(len(grid), -1), track.steps(grid), priors.oscillator_constants(track.channel)
     rows[heard - grid.start] = np.arange(len(heard))
+    work.spend(hypotheses=count * len(grid))
     models = ancestors[:, :, h.MODEL].astype(np.int64)
     taps = int(track.models[models, h.TAPS].max())
     moments, links = np.empty((count, len(grid), smoother.MOMENTS)), np.zeros((len(grid), h.STATES**2))

@@ -12,6 +12,7 @@ from sfstream.kernels import reading as k
 from sfstream.phy.blocks import add_parity
 from sfstream.phy.modem import delimiter_chips
 from sfstream.protocols.frame import Block, Opening
+from sfstream.rx import work
 from sfstream.rx.channel import Channel
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.demodulation.combining import SoftChirps, by_column
@@ -108,6 +109,7 @@ class Reader:
         state, origin = np.array([lock.cfo_bins, lock.drift, 0.0, lock.skew]), 2 * lock.start_chip - self.baseband.start
         loop = state, covariance, _settings(channel)
         rows = k.read(self.baseband.iq, origin, self.unit, snr, chirps, *loop, *kernel_tables(channel.sf))
+        work.spend(bins=len(chirps) * 2**channel.sf / 2)
         rows[:, k.DELAY] += lock.start_chip + chirps[:, k.AT_CHIP]
         return Reading(rows)
 

@@ -19,6 +19,7 @@ from sfstream.kernels import mixture_filter as f
 from sfstream.kernels.smoother import trace
 from sfstream.kernels.soft import NOISE_PEAK, SELF_NOISE
 from sfstream.phy.chirps import payload_cycles
+from sfstream.rx import work
 from sfstream.rx.channel import Channel
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import DELIMITER_CHIRPS, Offsets, Preamble
@@ -180,6 +181,7 @@ class Track:
         totals[0], steps = self.weight, self.steps(range(self.stop, indices[-1] + 1))
         model = steps, priors.oscillator_constants(self.channel), self.models, size
         starts = f.follow(self.beam, np.ascontiguousarray(known.T), tables, *model, rows, totals[1:])
+        work.spend(hypotheses=f.CHILDREN / 2 * starts[-1], bins=len(indices) * size / 8)
         llrs = totals[1:] - totals[:-1]
         llrs = (llrs - np.logaddexp(0, llrs - math.log(size))) * (chirps.slopes > 0)
         return self._after((*self.history, _Stretch(indices, rows[: starts[-1]], starts, llrs)), self.llr + llrs.sum())

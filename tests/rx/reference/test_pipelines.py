@@ -129,7 +129,7 @@ def test_table_1_s_margins_can_be_given():
 def test_no_signal_processing_is_borrowed_from_the_default_receiver():
     script = "import sys, sfstream.operators.paper; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
-    shared = {"buffer", "channel", "duplicates", "item_checks", "items", "packet", "scheduling", "step"}
+    shared = {"buffer", "channel", "duplicates", "item_checks", "items", "packet", "scheduling", "step", "work"}
     assert {name.split(".")[2] for name in loaded if name.startswith("sfstream.rx.")} == {"reference", *shared}
     assert not [name for name in loaded if name.startswith(("sfstream.kernels", "numba"))]
     for name in PIPELINES:

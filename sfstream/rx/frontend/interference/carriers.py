@@ -6,7 +6,6 @@ from sfstream.kernels.carriers import FRAME, GROUPS, extract_lasting, find_peaks
 from sfstream.kernels.fft import transform
 
 HOP = FRAME // 2
-ROUNDING = 2.0**-20  # of single precision, after two transforms
 # Hann windows half a frame apart add up to one. Each value is doubled, for I and Q.
 _TAPER = np.repeat(np.sin(np.pi * (np.arange(FRAME) + 0.5) / FRAME) ** 2, 2).astype(np.float32)
 
@@ -31,8 +30,5 @@ def cut_carriers(samples: np.ndarray, scale: np.float32) -> None:
         find_peaks(spectrum, row)
     if extract_lasting(spectra, flanks, carriers, 1 / scale / FRAME):
         waves, hops = transform(carriers, inverse=True), samples.reshape(-1, HOP)
-        before = np.abs(hops[:, :: FRAME // 16]).max(axis=1)
         hops[:-1] -= waves[:, :HOP]
         hops[1:] -= waves[:, HOP:]
-        # Without noise only rounding is left, and its patterns would pass for chirps.
-        hops[np.abs(hops[:, :: FRAME // 16]).max(axis=1) < ROUNDING * before] = 0

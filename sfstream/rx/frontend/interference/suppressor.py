@@ -6,11 +6,11 @@ import numpy as np
 
 from sfstream.kernels.moments import WINDOW
 from sfstream.rx.frontend.interference.carriers import HOP
-from sfstream.rx.frontend.interference.envelope import Envelope, survey
+from sfstream.rx.frontend.interference.envelope import Envelope
 from sfstream.rx.frontend.interference.same_slope import can_judge, is_impostor, own_runs
 from sfstream.rx.frontend.interference.slopes import NO_SLOPE
 from sfstream.rx.frontend.interference.versions import Version
-from sfstream.rx.frontend.interference.weights import weigh_bursts
+from sfstream.rx.frontend.interference.weights import is_rising, weigh_bursts
 
 MARGIN = HOP + WINDOW  # samples that a block needs either side
 PROBE_BLOCKS = 8  # a carrier too weak to show in the envelope is looked for this often: twice a second
@@ -34,30 +34,37 @@ class _Block:
 
 
 class Suppressor:
-    """Takes successive blocks and gives each back one block later, once it knows whether a burst in it ends."""
+    """Takes successive blocks. One that ends in a burst is held until the next shows whether that lasts."""
 
     def __init__(self, sf: int) -> None:
         self._sf = sf
         self._carrier_until: int | None = None  # a block's index
-        self._held: _Block | None = None
-        self._before: Envelope | None = None  # of the block before the held one
+        self._last: _Block | None = None
+        self._is_held = False
+        self._before: Envelope | None = None  # of the last block that was given back
 
-    def push(self, index: int, received: Version) -> np.ndarray | None:
-        """Take a block with its margins. Return the one before, without margins; other SFs may hold the same array."""
+    def push(self, index: int, received: Version) -> list[np.ndarray]:
+        """Take a block with its margins. Give those that are ready, without; other SFs may hold the same arrays."""
         block = self._cancel(index, received)
-        held, self._held = self._held, block
-        if not held:
-            return None
-        version = held.version
-        if block.starts_with_impostor and held.unjudged_tail is not None:
-            version = version.without_chirps(held.unjudged_tail) or version
-        before, self._before = self._before or survey(np.zeros_like(version.samples)), version.envelope
+        ready = [self._finished(self._last, block)] if self._last and self._is_held else []
+        ends_in_burst = is_rising(self._before or block.version.envelope, block.version.envelope)
+        self._last, self._is_held = block, ends_in_burst or block.unjudged_tail is not None
+        return ready if self._is_held else [*ready, self._finished(block, None)]
+
+    def finish(self) -> list[np.ndarray]:
+        return [self._finished(self._last, None)] if self._last and self._is_held else []
+
+    def _finished(self, block: _Block, after: _Block | None) -> np.ndarray:
+        version = block.version
+        if after and after.starts_with_impostor and block.unjudged_tail is not None:
+            version = version.without_chirps(block.unjudged_tail) or version
+        before, self._before = self._before, version.envelope
         if self._sf <= UNLABELLED_SF:
             return version.samples[WINDOW:-WINDOW]
-        return weigh_bursts(version, before, block.version.envelope, self._sf)[WINDOW:-WINDOW]
+        return weigh_bursts(version, before, after.version.envelope if after else None, self._sf)[WINDOW:-WINDOW]
 
     def _cancel(self, index: int, received: Version) -> _Block:
-        carriers = self._expects_carriers(index, received)
+        carriers = self.expects_carriers(index, received)
         block = _Block(received.without_carriers if carriers else received)
         for _ in range(CHIRP_ROUNDS):
             if not block.version.envelope.steady:
@@ -65,6 +72,7 @@ class Suppressor:
             if not (cleaner := block.version.without_chirps(self._foreign_slopes(block), carriers)):
                 break
             block.version = cleaner
+        block.version = block.version.above_rounding(received, index)
         return block
 
     def _foreign_slopes(self, block: _Block) -> np.ndarray:
@@ -78,14 +86,14 @@ class Suppressor:
                 block.starts_with_impostor |= foreign and first
                 block.ends_with_impostor |= foreign and last
             else:
-                foreign = first and self._held is not None and self._held.ends_with_impostor
+                foreign = first and self._last is not None and self._last.ends_with_impostor
                 if last:
                     block.unjudged_tail = np.where(np.arange(len(labels)) >= run.start, labels, NO_SLOPE)
             if not foreign:
                 labels[run] = NO_SLOPE
         return labels
 
-    def _expects_carriers(self, index: int, received: Version) -> bool:
+    def expects_carriers(self, index: int, received: Version) -> bool:
         due = self._carrier_until is None or index % PROBE_BLOCKS == 0 or received.envelope.steady
         if due and received.has_carrier:
             self._carrier_until = index + HOLD_BLOCKS

@@ -15,6 +15,7 @@ from sfstream.rx.frontend.interference.envelope import Envelope, survey
 from sfstream.rx.frontend.interference.slopes import NO_SLOPE, SlopeScores, subtract_chirps
 
 T = TypeVar("T")
+ROUNDING_FLOOR = 1e-11  # of the power received: 30 dB above single precision's errors, and below any converter's noise
 
 
 class Version:
@@ -42,6 +43,14 @@ class Version:
         padded = self._padded.copy()
         cut_carriers(padded, survey(padded).unit_scale)
         return Version(padded)
+
+    def above_rounding(self, received: "Version", seed: int) -> "Version":
+        """Without noise, subtraction leaves only rounding errors, whose patterns pass for chirps. Noise buries them."""
+        floor = ROUNDING_FLOOR * received.envelope.lowest_level
+        if self is received or not self.envelope.lowest_level < floor < np.inf:
+            return self
+        noise = np.random.default_rng(abs(seed)).standard_normal(2 * len(self._padded), np.float32).view(np.complex64)
+        return Version(self._padded + noise * np.float32(np.sqrt(floor / 2)))
 
     def labels(self, chosen: np.ndarray, sf: int) -> np.ndarray:
         """The slope of each chosen window, in a new array."""

@@ -11,23 +11,28 @@ LOWEST_LEVEL_BIAS = 0.92  # the quietest of some dozens of windows of noise, ove
 LOUD_WINDOW = 1.3  # over the floor, by seven standard deviations of a window of white noise
 
 
-def weigh_bursts(block: Version, before: Envelope, after: Envelope, sf: int) -> np.ndarray:
+def is_rising(before: Envelope, own: Envelope) -> bool:
+    """Whether a block ends well above the floor, so that only what follows can tell a burst from a step."""
+    return bool(own.levels[-3:].max() > LOUD_WINDOW * min(before.lowest_level, own.lowest_level) / LOWEST_LEVEL_BIAS)
+
+
+def weigh_bursts(block: Version, before: Envelope | None, after: Envelope | None, sf: int) -> np.ndarray:
     """A block's samples, weighed. The envelopes are its neighbours', each with a window of margin either side."""
     own = block.envelope
-    lowest = min(before.lowest_level, own.lowest_level, after.lowest_level)
+    lowest = min(each.lowest_level for each in (before, own, after) if each)
     if not own.spiky and own.highest_power <= LOUD_WINDOW * lowest / LOWEST_LEVEL_BIAS:
         return block.samples
-    neighbours = ("floors", before.levels.tobytes(), after.levels.tobytes())
-    floors, suspects = block.once(neighbours, lambda: _floors(before, own, after))
+    earlier, later = (each.levels if each else np.zeros_like(own.levels) for each in (before, after))
+    floors, suspects = block.once(("floors", earlier.tobytes(), later.tobytes()), lambda: _floors(earlier, own, later))
     if suspects is not None and (wanted := is_own(block.labels(suspects, sf), sf)).any():
         floors = np.maximum(floors, spread(own.levels * wanted))
     return block.once(("weighed", floors.tobytes()), lambda: _weighed(block, floors))
 
 
-def _floors(before: Envelope, own: Envelope, after: Envelope) -> tuple[np.ndarray, np.ndarray | None]:
+def _floors(before: np.ndarray, own: Envelope, after: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """The floor under each window, and the windows that may hold a packet, if any."""
     width = len(own.levels) - 2
-    levels = np.concatenate([before.levels[1:-1], own.levels[1:-1], after.levels[1:-1]])
+    levels = np.concatenate([before[1:-1], own.levels[1:-1], after[1:-1]])
     floors = spread(lasting_levels(levels, width))[width - 1 : 2 * width + 1] / LOWEST_LEVEL_BIAS
     loud = own.levels > LOUD_WINDOW * floors
     # A short or fading packet is a burst too, but a wanted one. It lasts three windows, or leaves the block.

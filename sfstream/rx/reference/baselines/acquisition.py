@@ -82,6 +82,7 @@ class _Acquisition:
     channel: Channel
     buffer: SampleBuffer
     earliest_chip: float = math.inf
+    is_cheap: bool = True
 
     @property
     def _detection(self) -> Detection:

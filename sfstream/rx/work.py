@@ -1,0 +1,64 @@
+"""Work, counted and not timed, so that a replay stays repeatable.
+
+The costly primitives each `spend` what their size implies, in seconds of a core of 2025.
+A search goes on while `is_allowed`.
+"""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# Fitted to the time that acquisitions take at SF7 to 12, with the code that calls each primitive.
+CALL_S = 1.5e-4  # of a follow, a prediction, a batch of spectra or a list decoding
+HYPOTHESIS_S = 1.0e-6  # for each chirp followed or smoothed
+BIN_S = 1.2e-8  # of a spectrum, or of a word's likelihood on each path of a list
+
+SHARE = 0.15  # of a second's work that a second of signal earns. Noise alone uses about a tenth of that.
+SAVINGS_S = 0.15  # the most that a channel can save up
+STEP_S = 0.45  # the most that one step of a search may take. It may run into debt, so one faint packet is never short.
+
+
+class _Meter(threading.local):
+    spent_s, limit_s = 0.0, math.inf
+
+
+_meter = _Meter()
+
+
+def spend(hypotheses: float = 0, bins: float = 0) -> None:
+    _meter.spent_s += CALL_S + HYPOTHESIS_S * hypotheses + BIN_S * bins
+
+
+def spent_s() -> float:
+    return _meter.spent_s
+
+
+def is_allowed() -> bool:
+    return _meter.spent_s < _meter.limit_s
+
+
+@contextmanager
+def allowance(work_s: float = STEP_S) -> Iterator[None]:
+    """Counts from zero, so that rounding does not depend on what went before."""
+    outer = _meter.spent_s, _meter.limit_s
+    _meter.spent_s, _meter.limit_s = 0.0, work_s
+    try:
+        yield
+    finally:
+        _meter.spent_s, _meter.limit_s = outer[0] + _meter.spent_s, outer[1]
+
+
+class Budget:
+    """A channel's account, kept as the sample by which the signal will have paid for all the work done."""
+
+    def __init__(self, bandwidth_hz: float) -> None:
+        self._samples_per_s = 2 * bandwidth_hz / SHARE
+        self.paid_at = -math.inf
+
+    def charge(self, work_s: float, now: float) -> None:
+        self.paid_at = max(self.paid_at, now - SAVINGS_S * self._samples_per_s) + work_s * self._samples_per_s
+
+    def allows_at(self, debt_s: float) -> float:
+        """The sample from which no more than this is owed."""
+        return self.paid_at - debt_s * self._samples_per_s
