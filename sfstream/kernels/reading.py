@@ -21,8 +21,9 @@ from sfstream.kernels.matched import (
 
 # A chirp to be read: chips from the origin, slope, value or -1, and the spacing of the values that it may have.
 AT_CHIP, AT_SLOPE, AT_VALUE, STRIDE = range(4)
-# The loop's state, in bins, chips and chirps; then a reading's value, the error in bins that the loop left, and SNR.
-BINS, DRIFT, DELAY, SKEW, READ_VALUE, MISS, POWER = range(7)
+# The loop's state, in bins, chips and chirps; then a reading's value, the error in bins that the loop left, its power,
+# and the noise in its own window, which a radio's gain control or another packet may change.
+BINS, DRIFT, DELAY, SKEW, READ_VALUE, MISS, POWER, NOISE = range(8)
 STATES = 4
 # The loop's settings: variances per chirp, as for each state; a reading's roughness, and the largest jump, in bins.
 ROUGHNESS, JUMP_REACH = STATES, STATES + 1
@@ -30,7 +31,7 @@ ROUGHNESS, JUMP_REACH = STATES, STATES + 1
 PRESENT_SNR = 8.0  # noise reaches it near a given bin once in a thousand times
 DEEPEST_FADE = 100.0  # a chirp that is weaker than its neighbours by more than this does not steer
 RIVAL_RATIO = 2.5  # a peak this far above the packet's level gives way to one within this factor of it
-OWN_BINS = 4  # hold a chirp's echoes and side lobes
+OWN_BINS, SIDE_LOBE_RATIO = 4, 40.0  # beyond so many bins, a chirp's echoes and side lobes are this much weaker
 TILT_VARIANCE = 12 / (2 * (2 * np.pi) ** 2)  # of a tone's frequency in bins, times its SNR: the Cramér-Rao bound
 SURPRISE_SDS = 3.0
 
@@ -40,9 +41,11 @@ def _peak(powers: np.ndarray, apart_from: int) -> int:
     best, size = 0, len(powers)
     for i in range(apart_from - OWN_BINS, apart_from + OWN_BINS + 1 if apart_from >= 0 else 0):
         powers[i % size] = 0
+    bits, highest = powers.view(np.int32), np.int32(0)  # positive floats order like their bits, which vectorises
     for i in range(size):
-        if powers[i] > powers[best]:
-            best = i
+        highest = max(highest, bits[i])
+    for i in range(size):
+        best = max(best, i * (bits[i] == highest))
     return best
 
 
@@ -53,10 +56,26 @@ def _decide(spectrum: np.ndarray, level: float, powers: np.ndarray) -> int:
         powers[i] = parts[2 * i] ** 2 + parts[2 * i + 1] ** 2
     best = _peak(powers, -1)
     if powers[best] > RIVAL_RATIO * level:
-        second = _peak(powers, best)
-        if max(level / RIVAL_RATIO, np.log(len(powers)) + PRESENT_SNR / 2) < powers[second] < RIVAL_RATIO * level:
+        side_lobes, second = powers[best] / SIDE_LOBE_RATIO, _peak(powers, best)
+        if (
+            max(level / RIVAL_RATIO, side_lobes, np.log(len(powers)) + PRESENT_SNR / 2)
+            < powers[second]
+            < RIVAL_RATIO * level
+        ):
             return second
     return best
+
+
+@helper
+def _energy(samples: np.ndarray, first: int, count: int, scale: float) -> float:
+    parts, total, factor = (
+        samples[max(0, first) : max(0, first + count)].view(np.float32),
+        np.float32(0),
+        np.float32(scale),
+    )
+    for i in range(len(parts)):
+        total += (parts[i] * factor) ** 2
+    return float(total)
 
 
 @helper
@@ -115,13 +134,14 @@ def _observe(state: np.ndarray, covariance: np.ndarray, bins: float, chips: floa
 
 
 @kernel(
-    "float64[:, ::1](complex64[::1], float64, float64, float64, float64[:, ::1], float64[::1], float64[:, ::1],"
+    "float64[:, ::1](complex64[::1], float64, float64, float64, float64, float64[:, ::1], float64[::1], float64[:, ::1],"
     " float64[::1], complex64[:, ::1], complex64[::1], int64[::1], complex64[::1], int64[::1], complex64[::1])"
 )
 def read(
     samples: np.ndarray,
     origin: float,
     unit: float,
+    noise_gain: float,
     level: float,
     chirps: np.ndarray,
     state: np.ndarray,
@@ -136,11 +156,11 @@ def read(
 ) -> np.ndarray:
     """A reading of each chirp, in the order given. The state is that at sample `origin`, and is changed in place.
 
-    `unit` is the amplitude at which a chirp's SNR is 1, and `level` the SNR expected, or 0. The last six arguments
-    are those of the matched filters.
+    `unit` is the amplitude at which a chirp's SNR is 1, and `level` the SNR expected, or 0. `noise_gain` and the last six
+    arguments are those of the matched filters.
     """
     size, last_chip = references.shape[1] // 2, 0.0
-    out, place, powers = np.zeros((len(chirps), POWER + 1)), np.zeros((1, SCALE + 1)), np.empty(size, np.float32)
+    out, place, powers = np.zeros((len(chirps), NOISE + 1)), np.zeros((1, SCALE + 1)), np.empty(size, np.float32)
     for index in range(len(chirps)):
         chirp = chirps[index]
         _advance(state, covariance, (chirp[AT_CHIP] - last_chip) / size, settings)
@@ -168,15 +188,16 @@ def read(
         # Carrier and delay both tilt the phase along a chirp. Only its fold tells them apart.
         likeness = chirp[AT_SLOPE] * (1 - 6 * fold * (1 - fold))
         bins, delay = state[BINS], state[DELAY]
-        if power > max(PRESENT_SNR, level / DEEPEST_FADE):
+        floor = noise_gain * _energy(samples, round(place[0, START]), 2 * size, place[0, SCALE])
+        if power > max(PRESENT_SNR * floor, level / DEEPEST_FADE):
             level += (power - level) / (4 if level else 1)
-            noise, around, apartness = TILT_VARIANCE / power, 0.0, 1 - likeness * likeness
+            noise, around, apartness = TILT_VARIANCE * floor / power, 0.0, 1 - likeness * likeness
             if apartness > 0.05:
                 for side in (-2, -1, 1, 2):
                     around += _power(heard, point + side * POINTS_PER_BIN)
                 kink = (np.conj(before + after) * (after * (1 - fold) - before * fold)).imag
                 late = max(-0.5, min(0.5, 12 * kink / (2 * np.pi * power * apartness)))
-                misshapen = max(around - 4, 0) / (power + around)  # by fading, whose kinks are not the clock's
+                misshapen = max(around - 4 * floor, 0) / (power + around)  # by fading, whose kinks are not the clock's
                 _observe(state, covariance, 0.0, 1.0, late, (noise + 1e-4 + misshapen / 4) / apartness)
             noise += settings[ROUGHNESS] * max(1, level / power)
             miss = tilt + likeness * (state[DELAY] - delay) - (state[BINS] - bins)
@@ -185,6 +206,6 @@ def read(
             _observe(state, covariance, 1.0, -likeness, miss, noise)
         for i in range(STATES):
             out[index, i] = state[i]
-        out[index, READ_VALUE], out[index, POWER] = value, power
+        out[index, READ_VALUE], out[index, POWER], out[index, NOISE] = value, power, floor
         out[index, MISS] = tilt + likeness * (state[DELAY] - delay) - (state[BINS] - bins)
     return out

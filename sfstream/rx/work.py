@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 # Fitted to the time that acquisitions take at SF7 to 12, with the code that calls each primitive.
-CALL_S = 1.5e-4  # of a follow, a prediction, a batch of spectra or a list decoding
-HYPOTHESIS_S = 1.0e-6  # for each chirp followed or smoothed
-BIN_S = 1.2e-8  # of a spectrum, or of a word's likelihood on each path of a list
+CALL_S = 2.2e-4  # of a follow, a prediction, a batch of spectra or a list decoding
+HYPOTHESIS_S = 0.8e-6  # for each chirp followed or smoothed
+BIN_S = 1.3e-8  # of a spectrum, or of a word's likelihood on each path of a list
 
 SHARE = 0.15  # of a second's work that a second of signal earns. Noise alone uses about a tenth of that.
 SAVINGS_S = 0.15  # the most that a channel can save up

@@ -143,8 +143,9 @@ class Scheduler(Generic[F]):
             except StopIteration as finished:
                 result, has_ended = finished.value, True
             spent_s = work.spent_s()
-        # Work that finds a frame is given back, so that a busy channel does not starve.
-        self._budget.charge(-attempt.spent_s if has_ended and result and result.is_sure else spent_s, now)
+        # A frame pays for itself and for one search in vain, so that a busy channel does not starve.
+        has_paid = has_ended and result and result.frame and result.is_clear
+        self._budget.charge(-attempt.spent_s - work.STEP_S if has_paid else spent_s, now)
         attempt.spent_s += spent_s
         if has_ended:
             self._attempts.remove(attempt)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sfstream.kernels.reading import NOISE
 from sfstream.phy.chirps import sync_values
 from sfstream.phy.modem import CODING_RATES, FIRST_BLOCK_CHIRPS
 from sfstream.protocols.catalogue import LONGEST_PREAMBLE
@@ -13,7 +14,6 @@ from sfstream.protocols.frame import Block, Frame, Kind, Opening
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel, kinds_on
 from sfstream.rx.decoding.decoders import Decoder
-from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import DELIMITER_CHIRPS, Baseband, Burst, Offsets, Preamble, View
 from sfstream.rx.scheduling.acquirer import Found
 from sfstream.rx.tracking import priors
@@ -107,9 +107,15 @@ class DirectSync(Found):
         return Burst(self.channel, self.frame, self.sync_word, [view])
 
 
-def _run_length(snrs: np.ndarray, level: float) -> int:
+def _run_length(run: Reading, level: float) -> int:
     """How many of these chirps, from the first, belong to a run at this level. It may have a faded chirp or two."""
-    return int(np.append(0, np.cumsum(np.where(snrs > max(priors.LOUD_SNR / 2.5, level / DROP), 1.0, -0.6))).argmax())
+    return int(np.append(0, np.cumsum(np.where(run.are_present & (run.snrs > level / DROP), 1.0, -0.6))).argmax())
+
+
+def _looks_spaced(reading: Reading) -> bool:
+    """Whether its peaks lie whole multiples of four bins apart, as under LDRO. A jump spoils only one of the steps."""
+    steps = np.diff(reading.values + reading.offsets.cfo_bins)
+    return bool(np.cos(np.pi / 2 * steps).mean() > 0.6)
 
 
 class DirectAcquisition:
@@ -117,13 +123,15 @@ class DirectAcquisition:
 
     def __init__(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer, decoder: Decoder) -> None:
         self._preamble, self._channel, self._buffer, self._decoder = preamble, channel, buffer, decoder
-        self._size, self._unit, self._snr = 2**channel.sf, 0.0, 0.0
+        self._size, self._unit, self._noise_gain, self._snr = 2**channel.sf, 0.0, 1.0, 0.0
         self.first_sample = 2 * (math.floor(preamble.start_chip) - (UNDETECTED_CHIRPS + 1) * self._size)
 
     def _wait(self, chip: float) -> Generator[int, None, Reader]:
         yield (stop := 2 * math.ceil(chip + self._size / 4))
         return Reader(
-            Baseband(self._buffer.read(self.first_sample, stop), self.first_sample, self._channel), self._unit
+            Baseband(self._buffer.read(self.first_sample, stop), self.first_sample, self._channel),
+            self._unit,
+            self._noise_gain,
         )
 
     def run(self) -> Generator[int, None, DirectSync | None]:
@@ -151,22 +159,19 @@ class DirectAcquisition:
         while True:
             reader = yield from self._wait(hint.start_chip + count * size)
             if not self._unit:
-                middle = Offsets(
-                    hint.start_chip + size * np.arange(hint.chirps // 2, hint.chirps),
-                    *np.zeros((2, (hint.chirps + 1) // 2)),
-                )
-                filter = MatchedFilter(reader.baseband).calibrated(middle[-1:])
-                self._unit = math.sqrt(np.median(filter.noise(middle)))
+                last = Offsets(np.array([hint.start_chip + size * (hint.chirps - 2)]), np.zeros(1), np.zeros(1))
+                filter = reader.around(last).calibrated(last)
+                self._unit, self._noise_gain = math.sqrt(filter.noise(last)[0]), filter.noise_gain
                 if not 0 < self._unit < math.inf:
                     return None
-                reader = Reader(reader.baseband, self._unit)
+                reader = Reader(reader.baseband, self._unit, self._noise_gain)
             run = reader.read(start, run_of(range(count), size), lock_sd=SIDE_LOBE_CHIPS)
             self._snr = float(np.sort(run.snrs[: hint.chirps])[-FEWEST_IN_A_RUN])
-            length = _run_length(run.snrs, self._snr)
+            length = _run_length(run, self._snr)
             if length < FEWEST_IN_A_RUN or length > LONGEST_PREAMBLE + AHEAD_CHIRPS:
                 return None
             self._snr = float(run.snrs[:length][run.snrs[:length] > self._snr / DROP].mean())
-            if self._snr < readable_snr(self._channel.sf):
+            if self._snr < readable_snr(self._channel.sf) * run.rows[:length, NOISE].mean():
                 return None
             if length + AHEAD_CHIRPS - 1 <= count:
                 return self._lock_by_down_chirps(reader, run.lock(length - min(length, 3)), min(length, 3) - 1)
@@ -241,14 +246,14 @@ class DirectAcquisition:
         for frame in frames:
             blocks = [replace(block, copies=1) for block in frame.blocks[: 1 if frame.mode else BLOCKS_READ]]
             reading = yield from self._read(opening, blocks)
-            later = reading.values[DELIMITER_CHIRPS + blocks[0].chirps.stop :]
-            is_full = blocks[-1].rows == frame.sf
-            has_header = bool(frame.blocks[0].known_rows)
-            if (has_header and is_full and 2 * np.count_nonzero(later % 4) > len(later) + 2) or all(
-                self._reader.codeword(reading, block, self._decoder) for block in blocks[has_header:]
-            ):
+            later = Reading(reading.rows[DELIMITER_CHIRPS + blocks[0].chirps.stop - 1 :])
+            is_spaced, has_header = blocks[-1].rows < frame.sf, bool(blocks[0].known_rows)
+            suits_spacing = len(blocks) == 1 or _looks_spaced(later) == is_spaced
+            if has_header and suits_spacing and frame is frames[0]:
+                return frame, reading  # its later blocks may be damaged, and still be mended
+            if all(self._reader.codeword(reading, block, self._decoder) for block in blocks[has_header:]):
                 chosen = frame, reading
-                if not is_full or (later % 4).any():
+                if suits_spacing:
                     break
         return chosen
 
@@ -256,7 +261,7 @@ class DirectAcquisition:
         channel, size = self._channel, self._size
         room = int((self._lock.start_chip - self.first_sample / 2) / size)
         run = self._reader.read(self._lock, run_of(range(0, -room, -1), size), self._snr)
-        chirps = max(FEWEST_IN_A_RUN, _run_length(run.snrs, self._snr))
+        chirps = max(FEWEST_IN_A_RUN, _run_length(run, self._snr))
         whole = Reading(np.concatenate([run.rows[chirps - 1 :: -1], reading.rows]))
         sync_chirps = reading.values[:2].tolist()
         high, low = (value // SYNC_STRIDE % 16 for value in sync_chirps)

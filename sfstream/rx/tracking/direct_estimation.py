@@ -1,18 +1,23 @@
 """Offsets for a packet whose chirps can be read one by one."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
 from sfstream.kernels import reading as k
+from sfstream.protocols.frame import Frame
 from sfstream.protocols.senders import senders
+from sfstream.rx.channel import Channel
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import DELIMITER_CHIRPS, Burst, Offsets, View
 from sfstream.rx.tracking.estimation import resumed
+from sfstream.rx.tracking.jumps import jump_steps
 from sfstream.rx.tracking.prediction import predict
-from sfstream.rx.tracking.reading import Lock, Reader, Reading, after_preamble, readable_snr
+from sfstream.rx.tracking.reading import Lock, Reader, Reading, after_preamble, as_heard, readable_snr
 from sfstream.rx.tracking.track import Chirps
 
 MOST_UNEXPLAINED = 0.1  # of the power. A model that leaves more blurs each chirp over its taps, and so over values.
@@ -28,6 +33,30 @@ def _lock_of(view: View, size: int) -> Lock:
     )
 
 
+def _is_sound(frame: Frame, codewords: Sequence[list[int] | None], values: np.ndarray) -> bool:
+    """By the packet's own check. Most of a check tail must be as some sender would have sent it."""
+    if not all(codewords) or not (sound := senders(frame, [each for each in codewords if each])).nodes:
+        return False
+    tail = values[DELIMITER_CHIRPS + frame.tail.start :]
+    return not frame.tail or 2 * (sound.tails == tail).sum(axis=1).max() > len(tail)
+
+
+def _slips(reading: Reading, frame: Frame, channel: Channel, first_bad: int) -> Iterator[tuple[int, Reading]]:
+    """A jump of more than half the values' spacing is taken for values. Only code and check show where and how far."""
+    near, size = frame.blocks[max(0, first_bad - 1) : first_bad + 2], 2**frame.sf
+    stride, reach = size >> near[-1].rows, jump_steps(channel).max(initial=0) // 2 * frame.checked
+    places = range(DELIMITER_CHIRPS + near[0].first, DELIMITER_CHIRPS + frame.blocks[first_bad].chirps.stop)
+    for bins in (sign * step for step in range(stride, reach + stride // 2 + 1, stride) for sign in (1, -1)):
+        moved = (reading.values - bins) % size
+        if first_bad + 1 == len(frame.blocks) or as_heard(moved, near[-1], frame.sf):
+            for place in places:
+                values = np.append(reading.values[:place], moved[place:])
+                if all(as_heard(values, block, frame.sf) for block in near) and _is_sound(
+                    frame, [as_heard(values, block, frame.sf) for block in frame.blocks], values
+                ):
+                    yield place, reading.slipped(place, bins, size)
+
+
 def read_directly(burst: Burst, decoder: Decoder, coherent: bool) -> Burst | None:
     """None if a chirp, a block or the packet's check leaves doubt."""
     frame, view, size = burst.frame, burst.views[0], 2**burst.frame.sf
@@ -35,44 +64,45 @@ def read_directly(burst: Burst, decoder: Decoder, coherent: bool) -> Burst | Non
         return None
     preamble = view.offsets[: view.preamble]
     filter = MatchedFilter(view.baseband).calibrated(preamble)
-    noise = float(np.median(filter.noise(preamble)))
-    snr = float(view.paths[: view.preamble].powers.sum(axis=1).mean()) / noise
+    noise = float(np.sort(filter.noise(preamble))[len(preamble) // 2])
+    snr = float(view.paths[: view.preamble].powers.sum()) / view.preamble / noise
     if not snr > readable_snr(frame.sf):
         return None
-    reader, lock, blocks = (
-        Reader(view.baseband, math.sqrt(noise)),
-        _lock_of(view, size),
-        (*frame.blocks, *frame.tail_layout),
-    )
+    reader, lock = Reader(view.baseband, math.sqrt(noise), filter.noise_gain), _lock_of(view, size)
+    blocks = (*frame.blocks, *frame.tail_layout)
     options = [after_preamble(frame.sf, opening, blocks, frame.chirp_count) for opening in frame.openings]
-    chirps, reading = max(
-        ((each, reader.read(lock, each, snr)) for each in options), key=lambda pair: pair[1].snrs.sum()
-    )
-    codewords = []
-    for block in frame.blocks:
-        if not (codeword := reader.codeword(reading, block, decoder)):
-            return None
-        codewords.append(codeword)
-    sound, heard = senders(frame, codewords), reading.values
-    values = heard.copy()
-    payload = values[DELIMITER_CHIRPS:]
-    if not (
-        sound.nodes
-        and (not frame.tail or 2 * (sound.tails == payload[frame.tail.start :]).sum(axis=1).max() > len(frame.tail))
-    ):
+    chirps, reading = max(((each, reader.read(lock, each, snr)) for each in options), key=lambda o: o[1].snrs.sum())
+    heard = reading.values
+    codewords, jumps = [as_heard(heard, block, frame.sf) for block in frame.blocks], []
+    if not all(codewords):
+        slips = list(_slips(reading, frame, burst.channel, codewords.index(None)))
+        if len(slips) == 1:
+            jumps, reading = [view.preamble + slips[0][0]], slips[0][1]
+        heard = reading.values
+        codewords = list(takewhile(bool, (reader.codeword(reading, block, decoder) for block in frame.blocks)))
+    if len(codewords) < len(frame.blocks) or not _is_sound(frame, codewords, heard):
         return None
+    values = heard.copy()
     for block, codeword in zip(frame.blocks, codewords, strict=True):
-        payload[block.first : block.chirps.stop] = codeword * block.copies
+        values[DELIMITER_CHIRPS + block.first : DELIMITER_CHIRPS + block.chirps.stop] = (codeword or []) * block.copies
     known = Chirps(view.preamble + np.arange(len(values)), values, chirps[:, k.AT_SLOPE].astype(int))
+    modelled = _modelled(view, filter, known.take(values == heard), jumps, coherent)
     return replace(
-        burst,
-        views=[_modelled(view, filter, known.take(values == heard), coherent) or _measured(view, reader, reading)],
+        burst, views=[modelled if modelled and _agrees(modelled, reading) else _measured(view, reader, reading, jumps)]
     )
 
 
-def _modelled(view: View, filter: MatchedFilter, known: Chirps, coherent: bool) -> View | None:
+def _agrees(view: View, reading: Reading) -> bool:
+    """A model can also explain a jump as an echo, and then cannot tell the value from its neighbours."""
+    own, read = view.offsets[view.preamble :], reading.offsets
+    strongest = np.array(view.paths.delays_chips)[view.paths.powers[view.preamble :].argmax(axis=1)]
+    apart = own.start_chip + strongest - own.cfo_bins - read.start_chip + read.cfo_bins
+    return bool(np.abs(strongest).max() <= 1 and np.median(np.abs(apart)) < 0.5)
+
+
+def _modelled(view: View, filter: MatchedFilter, known: Chirps, jumps: list[int], coherent: bool) -> View | None:
     """With phases, paths and jumps, if the tracker's model of the air can follow every chirp."""
-    track = resumed(view, coherent, filter).follow(known)
+    track = resumed(view, coherent, filter).follow(known, jumps)
     llrs = track.llrs[view.preamble :][known.slopes > 0]
     if llrs.min() < math.log(filter.size) / 2:
         return None
@@ -85,7 +115,14 @@ def _modelled(view: View, filter: MatchedFilter, known: Chirps, coherent: bool) 
     )
 
 
-def _measured(view: View, reader: Reader, reading: Reading) -> View:
+def _measured(view: View, reader: Reader, reading: Reading, jumps: list[int]) -> View:
     parts = (vars(offsets).values() for offsets in (view.offsets[: view.preamble], reading.offsets))
     offsets = Offsets(*map(np.concatenate, zip(*parts, strict=True)))
-    return View(view.baseband, view.start_chip, view.preamble, offsets, reader.paths(reading.snrs.mean(), len(offsets)))
+    return View(
+        view.baseband,
+        view.start_chip,
+        view.preamble,
+        offsets,
+        reader.paths(reading.snrs.mean(), len(offsets)),
+        jumps=tuple(jumps),
+    )

@@ -57,6 +57,17 @@ class Reading(NamedTuple):
         """With each chirp's peak on its value."""
         return Offsets(self.rows[:, k.DELAY], self.rows[:, k.BINS] + self.rows[:, k.MISS], np.zeros(len(self.rows)))
 
+    @property
+    def are_present(self) -> np.ndarray:
+        return self.snrs > k.PRESENT_SNR * self.rows[:, k.NOISE]
+
+    def slipped(self, first: int, bins: int, size: int) -> "Reading":
+        """As it should have been, if from that chirp on the loop took a jump of so many bins for part of the values."""
+        rows = self.rows.copy()
+        rows[first:, k.BINS] += bins
+        rows[first:, k.READ_VALUE] = (rows[first:, k.READ_VALUE] - bins) % size
+        return Reading(rows)
+
     def lock(self, index: int) -> Lock:
         bins, drift, chip, skew = self.rows[index, : k.STATES].tolist()
         return Lock(chip, bins, drift, skew)
@@ -99,6 +110,7 @@ def _settings(channel: Channel) -> np.ndarray:
 class Reader:
     baseband: Baseband
     unit: float  # the amplitude at which a chirp's SNR is 1
+    noise_gain: float  # a correlation's noise power over its window's energy
 
     def read(self, lock: Lock, chirps: np.ndarray, snr: float = 0.0, lock_sd: float = priors.LOCK_SD) -> Reading:
         """Without an `snr` to expect, it is the first chirp's."""
@@ -108,7 +120,9 @@ class Reader:
         covariance = np.diag(np.square([priors.LOCK_SD, drift_sd, lock_sd, skew_sd]))
         state, origin = np.array([lock.cfo_bins, lock.drift, 0.0, lock.skew]), 2 * lock.start_chip - self.baseband.start
         loop = state, covariance, _settings(channel)
-        rows = k.read(self.baseband.iq, origin, self.unit, snr, chirps, *loop, *kernel_tables(channel.sf))
+        rows = k.read(
+            self.baseband.iq, origin, self.unit, self.noise_gain, snr, chirps, *loop, *kernel_tables(channel.sf)
+        )
         work.spend(bins=len(chirps) * 2**channel.sf / 2)
         rows[:, k.DELAY] += lock.start_chip + chirps[:, k.AT_CHIP]
         return Reading(rows)
@@ -119,10 +133,9 @@ class Reader:
     def codeword(self, reading: Reading, block: Block, decoder: Decoder) -> list[int] | None:
         """Of a block that was read behind the delimiter. None if it is in doubt."""
         sf, part = self.baseband.channel.sf, slice(DELIMITER_CHIRPS + block.first, DELIMITER_CHIRPS + block.chirps.stop)
-        heard = reading.values[part].tolist()
-        if is_codeword(values := heard[: block.columns], block, sf) and heard == values * block.copies:
+        if values := as_heard(reading.values, block, sf):
             return values
-        paths = self.paths(float(np.median(reading.snrs)), len(heard))
+        paths = self.paths(float(np.median(reading.snrs)), len(block.chirps))
         soft = SoftChirps.of(self.around(reading.offsets[part]), reading.offsets[part], paths)
         codewords = decoder(by_column(soft.llrs, block.columns), block)
         is_read = codewords.error_probability < MENDED_DOUBT and codewords.llr > 0
@@ -131,7 +144,14 @@ class Reader:
     def around(self, offsets: Offsets) -> MatchedFilter:
         whole, size = self.baseband, 2**self.baseband.channel.sf
         first, stop = (max(0, int(2 * chip) - whole.start) for chip in offsets.start_chip[[0, -1]] + [-size, 2 * size])
-        return MatchedFilter(Baseband(whole.iq[first:stop], whole.start + first, whole.channel)).calibrated(offsets)
+        return MatchedFilter(Baseband(whole.iq[first:stop], whole.start + first, whole.channel), self.noise_gain)
+
+
+def as_heard(values: np.ndarray, block: Block, sf: int) -> list[int] | None:
+    """A block's values, among those read behind the preamble, if every copy is the same codeword."""
+    heard = values[DELIMITER_CHIRPS + block.first : DELIMITER_CHIRPS + block.chirps.stop].tolist()
+    first = heard[: block.columns]
+    return first if heard == first * block.copies and is_codeword(first, block, sf) else None
 
 
 def is_codeword(values: Sequence[int], block: Block, sf: int) -> bool:
