@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sfstream.cli.groups import option_groups
-from sfstream.cli.listening import Listening
+from sfstream.cli.listening import LDRO_WORDS, Listening
 from sfstream.cli.options import FileFormat, SwapIq, _parse_duration, _parse_rate, parse_freq, parsed
 from sfstream.cli.reporting import Reporting
 from sfstream.cli.terminal import StatusLine, announce_loading, counted, erase_status, say
@@ -24,18 +24,22 @@ def _tuning(listening: Listening, of_bursts: list["Channel"], recordings: list["
     """What the options ask for, else what the bursts were heard on, else what the recordings were made for."""
     from sfstream.cli.tuning import Tuning, assume_center, tune, tune_recording
 
-    if of_bursts and replace(listening, pipeline=Listening.pipeline, max_ppm=None, max_drift=None) == Listening():
+    others = replace(listening, pipeline=Listening.pipeline, max_ppm=None, max_drift=None, ldro=None)
+    if of_bursts and others == Listening():
         limits: dict[str, Any] = {"max_ppm": listening.max_ppm, "max_drift_hz_s": listening.max_drift}
+        limits["ldro"] = listening.is_ldro_on
         given = {name: value for name, value in limits.items() if value is not None}
         note = f"From the bursts: all {'but the limits given' if given else 'of that'}."
         tuning = Tuning([replace(channel, **given) for channel in of_bursts], [note])
     elif of_bursts:
         if not listening.preset:
             ppm, drift = max(each.max_ppm for each in of_bursts), max(each.max_drift_hz_s for each in of_bursts)
+            ldros = {each.ldro for each in of_bursts}
             listening = replace(
                 listening,
                 max_ppm=ppm if listening.max_ppm is None else listening.max_ppm,
                 max_drift=drift if listening.max_drift is None else listening.max_drift,
+                ldro=listening.ldro or (LDRO_WORDS.get(ldros.pop()) if len(ldros) == 1 else None),
             )
         tuning = tune(listening, [channel.freq_hz for channel in of_bursts], "From the bursts: --freq")
     else:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 DEFAULT_FREQ_HZ = 433.92e6
 DEFAULT_M, DEFAULT_OSTINATO_M = 3, 2
 ANY_SYNC_WORD = -1
+LDRO_WORDS: dict[bool | None, str] = {True: "on", False: "off"}
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,11 @@ def sync_word_text(word: int) -> str:
     return "any" if word == ANY_SYNC_WORD else f"0x{word:02X}"
 
 
+def _parse_ldro(text: str) -> str:
+    require(text.lower() in LDRO_WORDS.values(), f"it must be on or off, not {text!r}; leave it out to try both")
+    return text.lower()
+
+
 def _parse_preset(text: str) -> Preset:
     require(text.lower() in PRESETS, f"{text!r} is not a preset; choose one of {', '.join(PRESETS)}")
     return PRESETS[text.lower()]
@@ -110,6 +116,13 @@ class Listening:
     ] = "default"
     max_ppm: MaxPpm = None
     max_drift: MaxDrift = None
+    ldro: Annotated[
+        str | None, parsed("--ldro", _parse_ldro, "on|off", "Standard LoRa's low data rate optimisation.", "try both")
+    ] = None
+
+    @property
+    def is_ldro_on(self) -> bool | None:
+        return None if self.ldro is None else self.ldro == LDRO_WORDS[True]
 
     def channels(self, usual_freqs_hz: Sequence[float]) -> list["Channel"]:
         """One for each frequency and spreading factor. Without --freq they lie at the usual frequencies."""
@@ -131,6 +144,7 @@ class Listening:
                 implicit,
                 preset.max_ppm if self.max_ppm is None else self.max_ppm,
                 preset.drift_hz_s(freq_hz) if self.max_drift is None else self.max_drift,
+                ldro=self.is_ldro_on,
             )
             for freq_hz in dict.fromkeys(self.freq or usual_freqs_hz)
             for sf in sfs
@@ -150,6 +164,7 @@ class Listening:
             "implicit": first.implicit and asdict(first.implicit),
             "pipeline": Path(self.pipeline).name,
             **{key: float(value) for key, (value, usual) in limits.items() if value != usual},
+            **({} if first.ldro is None else {"ldro": first.ldro}),
         }
 
     def words(self) -> list[str]:
@@ -164,6 +179,7 @@ class Listening:
             "--length": self.length,
             "--m": self.m,
             "--cr": self.cr and f"4/{self.cr}",
+            "--ldro": self.ldro,
             "--max-ppm": None if self.max_ppm is None else f"{self.max_ppm:g}",
             "--max-drift": None if self.max_drift is None else f"{self.max_drift:g}",
             "--pipeline": None if self.pipeline == Listening.pipeline else self.pipeline,

@@ -4,13 +4,13 @@ import logging
 from dataclasses import replace
 from typing import Any
 
-from sfstream.cli.listening import ANY_SYNC_WORD, Listening
+from sfstream.cli.listening import ANY_SYNC_WORD, LDRO_WORDS, Listening
 from sfstream.io.recordings.recording import Recording
 from sfstream.pipeline.receiving import MAX_CHANNELS
 from sfstream.support.errors import SfstreamError, require
 
 MAX_HZ = 1e12
-SIGNAL = ("bw", "sf", "sync_word", "invert_iq", "max_ppm", "max_drift")
+SIGNAL = ("bw", "sf", "sync_word", "invert_iq", "max_ppm", "max_drift", "ldro")
 FRAMING = ("implicit", "length", "m", "cr", "no_crc")
 
 log = logging.getLogger("sfstream")
@@ -45,6 +45,7 @@ def _options(noted: Any) -> Listening:
         pipeline=(_one(noted, "pipeline", str) or Listening.pipeline)[:80],
         max_ppm=_one(noted, "max_ppm", int, float),
         max_drift=_one(noted, "max_drift_hz_s", int, float),
+        ldro=LDRO_WORDS.get(_one(noted, "ldro", bool)),
     )
     if (implicit := _one(noted, "implicit", dict)) is not None:
         length, m, cr = (_one(implicit, key, int) for key in ("length", "m", "cr"))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 
-from sfstream.cli.listening import DEFAULT_FREQ_HZ, Listening, sync_word_text
+from sfstream.cli.listening import DEFAULT_FREQ_HZ, LDRO_WORDS, Listening, sync_word_text
 from sfstream.cli.saved_settings import filled_in, remembered_by
 from sfstream.cli.terminal import say
 from sfstream.io.recordings.recording import Recording
@@ -34,6 +34,7 @@ def _described(channels: Sequence[Channel]) -> str:
     sync = f"sync word {' or '.join(map(sync_word_text, first.sync_words))}" if first.sync_words else "any sync word"
     facts = [sfs_text([channel.sf for channel in channels]), f"{first.bandwidth_hz / 1e3:.4g} kHz", sync]
     facts += ["inverted IQ"] * first.inverted
+    facts += [] if first.ldro is None else [f"LDRO {LDRO_WORDS[first.ldro]}"]
     drift_hz_s = max(channel.max_drift_hz_s for channel in channels)
     facts += [f"offsets to {first.max_ppm:g} ppm"] * (first.max_ppm != USUAL_PPM)
     facts += [f"drift to {drift_hz_s:g} Hz/s"] * (drift_hz_s != USUAL_DRIFT_HZ_S)
@@ -50,7 +51,9 @@ class Tuning:
 
     @property
     def lines(self) -> list[str]:
-        alike = groupby(self.channels, lambda c: (c.bandwidth_hz, c.protocols, c.sync_words, c.inverted, c.implicit))
+        alike = groupby(
+            self.channels, lambda c: (c.bandwidth_hz, c.protocols, c.sync_words, c.inverted, c.implicit, c.ldro)
+        )
         return [f"Listening for {_described(list(group))}" for _, group in alike] + [f"  {n}" for n in self.notes]
 
     def announced(self) -> list[Channel]:

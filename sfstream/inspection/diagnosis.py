@@ -57,8 +57,13 @@ def _advice(found: Channel, given: Sequence[Channel], recording: Recording, pack
     flags = _flags(found, given, packet)
     if flags and flags[0].startswith("--freq") and not recording.storage.center_hz:
         flags.insert(0, f"--center-freq {hz_word(recording.center_hz or 0)}")  # or it would follow --freq
+    if found.ldro not in (None, given[0].ldro):
+        flags.append(f"--ldro {'on' if found.ldro else 'off'}")
     dropped = ["--invert-iq"] * (given[0].inverted and not found.inverted)
     dropped += ["--implicit"] * bool(packet and given[0].implicit and not found.implicit)
+    dropped += ["--ldro"] * bool(
+        packet and packet.protocol == "lora" and found.ldro is None and given[0].ldro is not None
+    )
     return " ".join(flags + [f"without {' and '.join(dropped)}"] * bool(dropped))
 
 

@@ -61,10 +61,12 @@ def is_beside(activity: Activity, channels: Sequence[Channel]) -> bool:
 
 
 def _untold(channels: Sequence[Channel]) -> Iterator[Channel]:
-    """With any sync word, and then with any packet that has a header too."""
+    """With any sync word, then with the other LDRO, and then with any packet that has a header too."""
     for channel in channels:
         yield replace(channel, sync_words=None)
-        yield replace(channel, sync_words=None, implicit=None, protocols=protocols_at(channel.sf))
+        if channel.ldro is not None:
+            yield replace(channel, sync_words=None, ldro=not channel.ldro)
+        yield replace(channel, sync_words=None, implicit=None, protocols=protocols_at(channel.sf), ldro=None)
 
 
 def _other_rates(channels: Sequence[Channel], recording: Recording) -> Iterator[tuple[float, list[Channel]]]:

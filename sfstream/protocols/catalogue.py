@@ -1,7 +1,7 @@
 """Every protocol that can be listened for."""
 
 from collections.abc import Callable, Collection, Iterable
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 
 from sfstream.phy.modem import FIFO_BYTES, SHORT_FACTORS, Modem
 from sfstream.protocols import lora, ostinato, sfusion
@@ -18,8 +18,12 @@ LONGEST_PREAMBLE = max(sfusion.PREAMBLES)  # that a protocol prescribes; of a lo
 
 
 @lru_cache(maxsize=256)
-def kinds_of(protocols: Collection[str], sf: int, chirp_s: float, implicit: Implicit | None) -> tuple[Kind, ...]:
-    return tuple(kind for name, kinds in _KINDS.items() if name in protocols for kind in kinds(sf, chirp_s, implicit))
+def kinds_of(
+    protocols: Collection[str], sf: int, chirp_s: float, implicit: Implicit | None, ldro: bool | None = None
+) -> tuple[Kind, ...]:
+    """Only standard LoRa leaves `ldro` open."""
+    makers = _KINDS | {"lora": partial(lora.kinds, ldro=ldro)}
+    return tuple(kind for name, kinds in makers.items() if name in protocols for kind in kinds(sf, chirp_s, implicit))
 
 
 def protocols_at(sf: int) -> tuple[str, ...]:

@@ -88,20 +88,21 @@ class LoraFrame:
 
 
 @cache
-def _either_ldro(frame: LoraFrame, chirp_s: float) -> Mapping[Frame, float]:
-    """With their prior probabilities: real transmitters do not always follow the rule."""
-    by_rule = replace(frame, ldro=chirp_s > LDRO_ABOVE_S)
+def _ldro_forms(frame: LoraFrame, chirp_s: float, ldro: bool | None) -> Mapping[Frame, float]:
+    """The given one, or both with their prior probabilities: real transmitters do not always follow the rule."""
+    likely = replace(frame, ldro=chirp_s > LDRO_ABOVE_S if ldro is None else ldro)
     if frame.blocks[0].first:  # an SX126x has no LDRO at SF5 and SF6
         return {frame: 1.0}
-    if len(frame.blocks) == 1:
-        return {by_rule: 1.0}
-    return {by_rule: LDRO_FOLLOWS_RULE, replace(frame, ldro=not by_rule.ldro): 1 - LDRO_FOLLOWS_RULE}
+    if ldro is not None or len(frame.blocks) == 1:
+        return {likely: 1.0}
+    return {likely: LDRO_FOLLOWS_RULE, replace(frame, ldro=not likely.ldro): 1 - LDRO_FOLLOWS_RULE}
 
 
 @dataclass(frozen=True)
 class LoraHeader:
     sf: int
     chirp_s: float
+    ldro: bool | None = None
 
     check_bits: ClassVar[int] = 9  # of its twenty, those that its parser can find fault with
 
@@ -111,13 +112,15 @@ class LoraHeader:
 
     def frames(self, values: Sequence[int]) -> Mapping[Frame, float]:
         header = coding.Header.parse(decode_block(values, self.block.rows, self.sf))
-        return _either_ldro(LoraFrame(self.sf, header.cr, header.length, header.crc), self.chirp_s) if header else {}
+        if not header:
+            return {}
+        return _ldro_forms(LoraFrame(self.sf, header.cr, header.length, header.crc), self.chirp_s, self.ldro)
 
 
-def kinds(sf: int, chirp_s: float, implicit: Implicit | None) -> list[Kind]:
+def kinds(sf: int, chirp_s: float, implicit: Implicit | None, ldro: bool | None = None) -> list[Kind]:
     frames = None
     if implicit and implicit.m is None:
         frame = LoraFrame(sf, implicit.cr, implicit.length, implicit.crc, implicit=True)
         forms = [frame, *[replace(frame, sx127x=True)] * (sf == HEADERLESS_SF)]
-        frames = tuple(each for form in forms for each in _either_ldro(form, chirp_s))
-    return [Kind(LoraFrame.kind, LoraFrame.openings, USUAL_PREAMBLE, LoraHeader(sf, chirp_s), frames=frames)]
+        frames = tuple(each for form in forms for each in _ldro_forms(form, chirp_s, ldro))
+    return [Kind(LoraFrame.kind, LoraFrame.openings, USUAL_PREAMBLE, LoraHeader(sf, chirp_s, ldro), frames=frames)]

@@ -30,6 +30,7 @@ class Channel:
     max_ppm: float = USUAL_PPM  # the crystal error, at both ends together, up to which faint packets are sought
     max_drift_hz_s: float = USUAL_DRIFT_HZ_S  # likewise; loud packets need neither
     offset_hz: float = 0.0  # from `freq_hz` to the middle of the carrier offsets that are listened to
+    ldro: bool | None = None  # standard LoRa's low data rate optimisation; None tries both
 
     if TYPE_CHECKING:  # it takes more than it keeps
 
@@ -45,6 +46,7 @@ class Channel:
             max_ppm: float = ...,
             max_drift_hz_s: float = ...,
             offset_hz: float = ...,
+            ldro: bool | None = ...,
         ) -> None: ...
 
     def __post_init__(self) -> None:
@@ -64,6 +66,8 @@ class Channel:
         drift = self.max_drift_hz_s
         require(0 <= drift <= MOST_DRIFT_HZ_S, f"max_drift_hz_s must be 0 to {MOST_DRIFT_HZ_S}, not {drift}")
         require(math.isfinite(self.offset_hz), f"offset_hz must be finite, not {self.offset_hz}")
+        require(self.ldro in (None, True, False), f"ldro must be True, False or None, not {self.ldro!r}")
+        object.__setattr__(self, "ldro", None if self.ldro is None else bool(self.ldro))
         self._check_implicit()
 
     def _check_implicit(self) -> None:
@@ -88,7 +92,7 @@ class Channel:
 
 def kinds_on(channel: Channel) -> tuple[Kind, ...]:
     """The packets that a channel listens for."""
-    return kinds_of(channel.protocols, channel.sf, channel.chirp_s, channel.implicit)
+    return kinds_of(channel.protocols, channel.sf, channel.chirp_s, channel.implicit, channel.ldro)
 
 
 def channels_in(given: Channel | Iterable[Channel]) -> list[Channel]:

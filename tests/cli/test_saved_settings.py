@@ -37,6 +37,8 @@ def note_of(listening):
         Listening(protocol=["lora"], implicit=True, length=200),
         Listening(protocol=["ostinato"], length=9),
         Listening(implicit=True, length=9, m=0),
+        Listening(ldro="on"),
+        Listening(ldro="off"),
         HEADERLESS,
     ],
 )

@@ -177,6 +177,7 @@ def _channel(values: Any) -> Channel:
         _field(values, "inverted", bool),
         implicit,
         **{key: _field(values, key, float, int) for key in ("max_ppm", "max_drift_hz_s", "offset_hz") if key in values},
+        ldro=_field(values, "ldro", bool, type(None)),
     )
 
 

@@ -36,6 +36,7 @@ def _channel_fields(channel: Channel) -> dict[str, Any]:
         "max_ppm": float(channel.max_ppm),
         "max_drift_hz_s": float(channel.max_drift_hz_s),
         "offset_hz": float(channel.offset_hz),
+        **({} if channel.ldro is None else {"ldro": channel.ldro}),
     }
 
 
