@@ -6,7 +6,6 @@ from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import typer
 from streamz import Stream
@@ -112,9 +111,7 @@ def _run_here(entries: Sequence[Entry], pipeline: str, report: _Report) -> None:
 
 
 def _run_on_dask(entries: Sequence[Entry], pipeline: str, report: _Report, workers: int, scheduler: str | None) -> None:
-    def on_signal(number: int, frame: Any) -> None:
-        if report.stopped_by:
-            raise KeyboardInterrupt
+    def on_signal(number: int) -> None:
         report.stopped_by = number
 
     line = StatusLine()

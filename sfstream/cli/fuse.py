@@ -116,18 +116,13 @@ def fuse(
     tally = reporting.attach(host.receive(channels, listening.pipeline), host.start_time)
     line, signals = StatusLine(), list[int]()
 
-    def on_signal(number: int, frame: Any) -> None:
-        if signals:
-            raise KeyboardInterrupt
-        signals.append(number)
-
     def carry_on() -> bool:
         if line.is_due():
             line.draw(f"{host.signal_s:.0f} s  {tally}")
         return not signals
 
     try:
-        with handling_signals(on_signal):
+        with handling_signals(signals.append):
             host.run(carry_on)
     finally:
         erase_status()

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from sfstream.cli.terminal import StatusLine, erase_status
+from sfstream.cli.terminal import StatusLine, erase_status, say_at_once
 from sfstream.rx.items import Samples
 from sfstream.stream import graph
 from sfstream.stream.source import Source
@@ -39,12 +39,29 @@ class _StopWaiting(BaseException):
     """Breaks out of a read that may never return, such as one from an idle pipe."""
 
 
+class _Abort(BaseException):
+    """Not a KeyboardInterrupt, after which a graph would still flush."""
+
+
 @contextmanager
-def handling_signals(handler: Callable[[int, Any], None]) -> Iterator[None]:
+def handling_signals(finish: Callable[[int], None]) -> Iterator[None]:
+    """The first Ctrl-C or SIGTERM is announced, and its number given to `finish`. A second one aborts."""
+    is_finishing = False
+
+    def handler(number: int, frame: Any) -> None:
+        nonlocal is_finishing
+        if is_finishing:
+            raise _Abort
+        is_finishing = True
+        say_at_once(f"Finishing the run; a second {'Ctrl-C' if number == signal.SIGINT else 'SIGTERM'} aborts it.")
+        finish(number)
+
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
     before = {number: signal.signal(number, handler) for number in numbers}
     try:
         yield
+    except _Abort:
+        raise KeyboardInterrupt from None
     finally:
         for number, previous in before.items():
             signal.signal(number, previous)
@@ -62,9 +79,7 @@ def run_with_status(
     """
     line, is_reading = StatusLine(), False
 
-    def on_signal(number: int, frame: Any) -> None:
-        if progress.stopped_by is not None:
-            raise KeyboardInterrupt
+    def on_signal(number: int) -> None:
         progress.stopped_by = number
         if stop is not None:
             stop()

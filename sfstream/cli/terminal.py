@@ -4,6 +4,7 @@ import math
 import os
 import sys
 import time
+from contextlib import suppress
 
 REDRAW_S = 0.25
 _ERASE_LINE = "\r\x1b[K"
@@ -33,6 +34,13 @@ def say(text: str) -> None:
         print(f"{printable(text)}\n", end="", file=sys.stderr, flush=True)  # in one write, as other threads warn too
     except OSError:
         discard(2)
+
+
+def say_at_once(text: str) -> None:
+    """For a signal handler, which may have interrupted a write to `sys.stderr` and so must go round its buffer."""
+    if sys.stderr is not None:
+        with suppress(OSError):
+            os.write(2, f"{_ERASE_LINE * is_terminal()}{text}\n".encode())
 
 
 def discard(descriptor: int) -> None:

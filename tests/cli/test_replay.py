@@ -10,9 +10,11 @@ from terminal import PATIENCE_S, on_terminal, started, wait_for
 from toy_pipelines import toy_pipeline
 
 from sfstream import from_array
+from sfstream.cli.running import Progress, run_with_status
 from sfstream.io.packets.files import read_packets
 from sfstream.io.recordings.raw_reader import PIPE_CHUNK_SAMPLES
 from sfstream.io.recordings.zarr_writer import to_zarr
+from sfstream.stream.operator import Operator
 
 
 @pytest.fixture
@@ -97,7 +99,25 @@ def test_a_signal_flushes_a_replay_that_waits_on_an_idle_pipe(tmp_path, number):
         process.send_signal(number)
         assert process.wait(PATIENCE_S) == 128 + number
         assert int(bytes.fromhex(json.loads(process.stdout.read())["payload"])) == PIPE_CHUNK_SAMPLES
-        assert process.stderr.read().endswith("stopped before the end\n")
+        said, name = process.stderr.read(), "Ctrl-C" if number == signal.SIGINT else "SIGTERM"
+        assert f"\nFinishing the run; a second {name} aborts it.\n" in said and said.endswith(
+            "stopped before the end\n"
+        )
+
+
+def test_a_second_signal_aborts_without_flushing(capfd):
+    class impatient(Operator):
+        def process(self, chunk):
+            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(signal.SIGINT)
+
+        def flush(self):
+            pytest.fail("flushed")
+
+    impatient(source := from_array(np.ones(10), 1e6))
+    with pytest.raises(KeyboardInterrupt):
+        run_with_status(source, str, Progress())
+    assert capfd.readouterr().err == "Finishing the run; a second Ctrl-C aborts it.\n"
 
 
 @pytest.mark.parametrize(
