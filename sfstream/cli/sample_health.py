@@ -5,12 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 from streamz import Stream
 
+from sfstream.io.pairs import exceeds_full_scale
 from sfstream.rx.items import Samples
 from sfstream.stream.operator import Operator
 
 # Full scale, from 12 bits at the bottom of 16 up to 1. Floats beyond that were never limited by a converter.
 RAILS = (2040 / 32768, 1.0)
-LEAST_CLIPPED_SHARE = 1e-3  # of a chunk; noise reaches its own peak far less often
+LEAST_CLIPPED_SHARE = 1e-3  # noise reaches its own peak far less often
+FULL_SCALE = 0.98
+LEAST_PILE = 3  # times the samples at the next value. A rounded sine's crest has up to 2.4.
+STEADY_ENVELOPE = 0.02  # of its size, by which a tone's or a chirp's varies
+JUDGED_SAMPLES = 2**16  # together, at least: a live source's chunks are too short to show a pile
 
 
 @dataclass
@@ -34,7 +39,16 @@ def _clipped_samples(iq: np.ndarray) -> int:
         return 0
     at_limit = (parts == low) | (parts == high)
     count = int(np.count_nonzero(at_limit.view(np.uint16)))  # I or Q
-    return count if count > max(4, LEAST_CLIPPED_SHARE * len(iq)) else 0
+    if count <= max(4, LEAST_CLIPPED_SHARE * len(iq)):
+        return 0
+    # A noiseless signal also returns to its extremes again and again.
+    extremes = iq[at_limit.view(np.uint16) != 0]
+    if min(-low, high) > FULL_SCALE:
+        return count * exceeds_full_scale(extremes)
+    inner = parts[~at_limit]
+    if not len(inner) or np.ptp(np.abs(extremes)) < STEADY_ENVELOPE * high:
+        return 0
+    return count * bool(count > LEAST_PILE * np.count_nonzero((inner == inner.min()) | (inner == inner.max())))
 
 
 class measure_health(Operator):
@@ -44,6 +58,7 @@ class measure_health(Operator):
         super().__init__(upstream)
         self._health = health
         self._expected: int | None = None
+        self._unjudged: dict[int, list[np.ndarray]] = {}  # of each port
 
     def process(self, chunk: Samples) -> tuple[()]:
         health, iq = self._health, chunk.iq
@@ -54,6 +69,17 @@ class measure_health(Operator):
             self._expected = chunk.start + len(iq)
         if len(iq):
             health.samples += len(iq)
-            health.clipped_samples += _clipped_samples(iq)
+            (held := self._unjudged.setdefault(chunk.port, [])).append(iq)
+            if sum(map(len, held)) >= JUDGED_SAMPLES:
+                self._judge(chunk.port)
             health.varies = health.varies or bool((iq != iq[0]).any())
         return ()
+
+    def flush(self) -> tuple[()]:
+        for port in list(self._unjudged):
+            self._judge(port)
+        return ()
+
+    def _judge(self, port: int) -> None:
+        held = self._unjudged.pop(port)
+        self._health.clipped_samples += _clipped_samples(np.concatenate(held) if len(held) > 1 else held[0])

@@ -10,6 +10,12 @@ RAW_TYPES: dict[str, np.dtype] = {
     "cs32": np.dtype("<i4"),
     "cf64": np.dtype("<f8"),
 }
+LONGEST_UNCLIPPED = 1.02  # full scale, and the rounding of 8 bits
+
+
+def exceeds_full_scale(iq: np.ndarray) -> bool:
+    """Whether any sample is longer than I or Q alone can be. If none is, the signal reaches the limits but fits."""
+    return bool(np.abs(iq).max(initial=0) > LONGEST_UNCLIPPED)
 
 
 def type_name(dtype: np.dtype) -> str:
