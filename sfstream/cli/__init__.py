@@ -13,6 +13,7 @@ from sfstream.support.errors import SfstreamError, require
 
 EXIT_FAILED = 1
 EXIT_INTERRUPTED = 130
+OUT_OF_MEMORY = "out of memory; a lower sample rate, fewer channels or a shorter --duration needs less"
 
 
 class _ToStderr(logging.Handler):
@@ -63,11 +64,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return EXIT_INTERRUPTED
     except SfstreamError as error:
-        _say(f"error: {error}")
+        _say(f"error: {OUT_OF_MEMORY if isinstance(error.__cause__, MemoryError) else error}")
     except OSError as error:
         _say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error.strerror or error}")
     except MemoryError:
-        _say("error: out of memory")
+        _say(f"error: {OUT_OF_MEMORY}")
     finally:
         logger.removeHandler(handler)
     try:

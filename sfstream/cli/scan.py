@@ -61,11 +61,13 @@ def _radio_words(options: RadioOptions) -> list[str]:
 
 def _scan_radio(options: RadioOptions, reporting: Reporting) -> None:
     from sfstream.rx.channel import Channel
+    from sfstream.rx.scan.survey import check_rate
 
     require(
         options.center_freq, "give a recording, or --center-freq for the middle of the band that a radio should scan"
     )
     options = replace(options, rate=options.rate or USUAL_RATE_HZ)
+    check_rate(options.rate or 0)
     # A radio is opened for a channel; this one lies clear of the centre's spike, and within any band.
     with options.open(
         [Channel((options.center_freq or 0) + (options.rate or 0) / 4, BANDWIDTHS_HZ[0], max_ppm=0)]

@@ -13,6 +13,7 @@ from sfstream.pipeline.archive.entries import held_warnings
 from sfstream.rx.channel import Channel
 from sfstream.rx.packet import Packet
 from sfstream.rx.scan.scanner import Unread
+from sfstream.rx.scan.survey import MOST_RATE_HZ
 from sfstream.support.units import format_hz, hz_word
 
 CLEAR_SIGNIFICANCE = 25.0  # far beyond what noise reaches
@@ -120,11 +121,12 @@ def _preamble_found(sighted: Sighted | Unread, given: Sequence[Channel], recordi
 
 
 def _nothing_found(result: Search, activity: Activity | None, given: Sequence[Channel]) -> Iterator[str]:
-    low, high = (f"{result.bandwidths_hz[end] / 1e3:.4g}" for end in (0, -1))
-    yield (
-        f"No clear preamble from {result.start_s:.1f} to {result.stop_s:.1f} s, at SF5 to 12, "
-        f"{low if low == high else f'{low} to {high}'} kHz, and IQ either way round."
-    )
+    nothing = f"No clear preamble from {result.start_s:.1f} to {result.stop_s:.1f} s"
+    if result.bandwidths_hz:
+        low, high = (f"{result.bandwidths_hz[end] / 1e3:.4g}" for end in (0, -1))
+        yield f"{nothing}, at SF5 to 12, {low if low == high else f'{low} to {high}'} kHz, and IQ either way round."
+    else:
+        yield f"{nothing} on the given channels. Others are scanned for only up to {MOST_RATE_HZ / 1e6:g} MS/s."
     if activity:
         where = f"{format_hz(round(activity.freq_hz, -3))}, about {activity.width_hz / 1e3:.0f} kHz wide"
         place = "beside" if is_beside(activity, given) else "in"

@@ -17,7 +17,7 @@ from sfstream.rx.branches import is_held
 from sfstream.rx.channel import Channel
 from sfstream.rx.packet import Packet
 from sfstream.rx.scan.scanner import Unread
-from sfstream.rx.scan.survey import held_bandwidths
+from sfstream.rx.scan.survey import held_bandwidths, is_too_fast
 from sfstream.support.units import format_hz
 
 EXCERPT_S, BEFORE_S = 20.0, 5.0
@@ -137,7 +137,7 @@ def search(
         excerpt.run()
         if result.found and result.found[0].verified:
             return result
-    result.bandwidths_hz = tuple(held_bandwidths(recording.rate_hz))
+    result.bandwidths_hz = () if is_too_fast(recording.rate_hz) else tuple(held_bandwidths(recording.rate_hz))
     if result.bandwidths_hz:
         _scan(_excerpt(recording, result, None), channels, result, on_step)
     return result

@@ -55,8 +55,9 @@ def _serve(pipe: Connection, ring: np.ndarray, pipeline: Pipeline, branches: Seq
                     graph.flush(head)
                 pipe.send(Reply(packets, None if task.chunk else graph.overheard(head)))
                 packets.clear()
-        except SfstreamError as error:
-            pipe.send(str(error))
+        except (SfstreamError, MemoryError) as error:
+            is_memory = isinstance(error, MemoryError) or isinstance(error.__cause__, MemoryError)
+            pipe.send(MemoryError() if is_memory else SfstreamError(str(error)))
             while True:  # stay, so that the parent reads the cause before it finds the pipe closed
                 pipe.recv()
 
@@ -85,11 +86,11 @@ class Worker:
     def take(self) -> list[tuple[Channel, Packet]]:
         """The packets of its next task."""
         try:
-            reply: Reply | str = self.pipe.recv()
+            reply: Reply | Exception = self.pipe.recv()
         except (EOFError, OSError):
             raise self._gone() from None
-        if isinstance(reply, str):
-            raise SfstreamError(reply)
+        if isinstance(reply, Exception):
+            raise reply
         self.done, self.overheard = self.done + 1, reply.overheard or self.overheard
         return reply.packets
 

@@ -12,9 +12,8 @@ from sfstream.rx.items import Samples
 from sfstream.rx.packet import Packet
 from sfstream.rx.scan.listener import Listener
 from sfstream.rx.scan.sighting import Sighting
-from sfstream.rx.scan.survey import BLOCK_S, Survey, held_bandwidths
+from sfstream.rx.scan.survey import BLOCK_S, Survey, check_rate
 from sfstream.rx.step import Step
-from sfstream.support.errors import require
 
 MOST_TRIALS = 32  # begun for each second of signal
 MOST_IDLE_LISTENERS = 16  # the longest silent give way, and their networks must be sighted again
@@ -73,7 +72,7 @@ class Scan(Step):
         if self._survey and not self._survey.continues_with(chunk):
             yield from self.flush()
         if not self._survey:
-            require(held_bandwidths(chunk.rate_hz), f"{chunk.rate_hz:g} samples a second hold no LoRa bandwidth")
+            check_rate(chunk.rate_hz)
             self._survey = Survey(chunk)
         self._survey.buffer.append(chunk.start, chunk.iq)
         if self._survey.unsearched_s >= BLOCK_S:

@@ -6,7 +6,7 @@ before and after its fold. Their shares say where the fold lies, and so where th
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import special
@@ -44,16 +44,23 @@ class SlopeSearch:
         groups = GROUP ** np.arange(1, 2 if sf in SHORT_FACTORS else LEVELS + 1)
         groups = groups[2 * groups * self._chirp_s < 1.01 * LONGEST_SUM_S]
         self._thresholds = (1 + is_folded) * special.gammainccinv(4 * groups / (1 + is_folded), FALSE_ALARMS_PER_CELL)
-        self._before = np.repeat(groups[:, None].astype(np.float32), 2 * self._size, axis=1)
-        self._growing = np.zeros_like(self._before[1:])
+        self._groups = groups
+
+    @cached_property
+    def _sums(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each level's last group and its unfinished one. Made late: over a wide band they come to gigabytes."""
+        before = np.repeat(self._groups[:, None].astype(np.float32), 2 * self._size, axis=1)
+        return before, np.zeros_like(before[1:])
 
     def advance(self, samples: np.ndarray, first_chip: int, read: Callable[[int, int], np.ndarray]) -> list[Sighting]:
         """`samples` begin a group, and are mirrored if the chirps are. `read` gives such samples between two chips."""
         chips, size = 2**self._sf, self._size
+        if len(samples) < GROUP * size:
+            return []
         rows = np.empty((len(samples) // (GROUP * size) * LEVELS * LANES, slope_sums.COLUMNS), np.float32)
         plan = _reference(self._sf, self._subband.width), twiddles(size), _places(size)
         first_group = first_chip // (GROUP * chips)
-        count = sum_windows(samples, *plan, first_group, 2 * chips, self._thresholds, self._before, self._growing, rows)
+        count = sum_windows(samples, *plan, first_group, 2 * chips, self._thresholds, *self._sums, rows)
         rows, found = rows[:count], list[Sighting]()
         is_short = rows[:, slope_sums.LEVEL] == 0
         for level, group, half_bin, upper, lower in rows[~is_short].tolist():

@@ -14,12 +14,27 @@ from sfstream.rx.scan.sighting import Sighting
 from sfstream.rx.scan.slopes import LONGEST_SUM_S, SlopeSearch
 from sfstream.rx.scan.subbands import BlockSpectra, Subband, subbands
 from sfstream.support.cores import usable_cores
+from sfstream.support.errors import require
 
 BLOCK_S = 1.0  # whose sightings are ranked together
 LEAD_CHIRPS = 6  # before a sighting, at which its preamble may have begun
 STEP_CHIPS = GROUP * 2 ** SPREADING_FACTORS[-1]  # whole groups at every SF
 MOST_STEPS = 4  # in memory at once
 MOST_THREADS = 8
+MOST_RATE_HZ = 20e6  # for which a long stream takes 5 GB
+
+
+def is_too_fast(rate_hz: float) -> bool:
+    return rate_hz > 1.01 * MOST_RATE_HZ  # a corrected crystal must not tip it over
+
+
+def check_rate(rate_hz: float) -> None:
+    require(
+        not is_too_fast(rate_hz),
+        f"a scan takes at most {MOST_RATE_HZ / 1e6:g} MS/s, not {rate_hz / 1e6:.4g}, as its memory grows with the rate: "
+        "record or decimate the band in narrower parts, or give `replay` or `live` the channels' settings",
+    )
+    require(held_bandwidths(rate_hz), f"{rate_hz:g} samples a second hold no LoRa bandwidth")
 
 
 def held_bandwidths(rate_hz: float) -> list[float]:
@@ -58,6 +73,8 @@ class _SubbandSurvey:
                 for search in searches:
                     found += search.advance(samples, self._searched, partial(self._read, samples, inverted))
             self._searched += chips
+        if end_s is not None:
+            self._searches.clear()  # so that a short recording never holds every subband's sums at once
         return found
 
 

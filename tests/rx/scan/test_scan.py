@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from project import ROOT
 from receiving import on_air, outcomes
 
 import sfstream
-from sfstream.cli import main
+from sfstream.cli import OUT_OF_MEMORY, main
 from sfstream.phy.modem import Modem
 from sfstream.protocols.transmission import Transmission, transmission
 from sfstream.rx.branches import OVERHANG
@@ -151,3 +152,31 @@ def test_the_shipped_recording_is_found():
 def test_a_scan_does_not_forward(capsys):
     assert main(["scan", "band.cf32", "--forward", "127.0.0.1:1700"]) == 1
     assert "forward with `live`" in capsys.readouterr().err
+
+
+def test_a_rate_beyond_the_limit_is_refused_but_can_be_inspected(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (band(seconds=1) * np.float32(0.01)).tofile("band.cf32")
+    options = ["--rate", "61.44M", "--center-freq", "868M"]
+    assert main(["scan", "band.cf32", *options]) == main(["scan", "--device", "sftest", *options]) == 1
+    assert capsys.readouterr().err.count("at most 20 MS/s, not 61.44") == 2
+    assert main(["inspect", "band.cf32", *options, "--sf", "7"]) == 0
+    assert "only up to 20 MS/s" in " ".join(capsys.readouterr().out.split())
+
+
+def test_a_short_recording_of_a_wide_band_takes_little_memory():
+    samples = noise(200_000, 0, 4e6, 4e6, np.random.default_rng(1))
+    tracemalloc.start()
+    try:
+        survey = Survey(sfstream.Samples(samples, 0, 4e6, CENTER_HZ))
+        survey.buffer.append(0, samples)
+        survey.search(has_ended=True)
+        assert tracemalloc.get_traced_memory()[1] < 150e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_running_out_of_memory_is_one_plain_line(capsys, monkeypatch):
+    monkeypatch.setattr(Survey, "search", lambda *_: np.empty(2**60, np.uint8))
+    assert main(["scan", str(ROOT / "recordings/hello.zarr")]) == 1
+    assert capsys.readouterr().err == f"sfstream: error: {OUT_OF_MEMORY}\n"
