@@ -133,7 +133,7 @@ def _summary(radio: "Radio", progress: "Progress") -> str:
     return ", ".join([*words, lost, *shed, *clipped])
 
 
-def run_radio(radio: "Radio", outcome: Callable[[], str]) -> None:
+def run_radio(radio: "Radio", outcome: Callable[[], str], hurry: Callable[[], None] | None = None) -> None:
     """Run to the end of --duration or to a signal, and then sum up, after a failure too."""
     from sfstream.cli.running import Progress, run_with_status
 
@@ -147,6 +147,6 @@ def run_radio(radio: "Radio", outcome: Callable[[], str]) -> None:
         f"gain {settings['gain_db']:g} dB{stages}{antenna}{written}"
     )
     try:
-        run_with_status(radio, lambda progress: f"{_status(radio, progress)}  {outcome()}", progress, radio.stop)
+        run_with_status(radio, lambda progress: f"{_status(radio, progress)}  {outcome()}", progress, radio.stop, hurry)
     finally:
         say(f"{outcome()} in {_summary(radio, progress)}")

@@ -4,7 +4,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from sfstream.stream import graph
 from sfstream.stream.source import Source
 
 LOAD_MEMORY_S = 5.0
+HURRY_EVERY_S = 0.1
 
 
 @dataclass
@@ -67,20 +68,36 @@ def handling_signals(finish: Callable[[int], None]) -> Iterator[None]:
             signal.signal(number, previous)
 
 
+@contextmanager
+def _hurrying(hurry: Callable[[], None]) -> Iterator[None]:
+    """Calls it now, and then again and again from a signal handler, where the system has a timer for that."""
+    hurry()
+    with ExitStack() as undoing:
+        if hasattr(signal, "setitimer"):
+            undoing.callback(signal.signal, signal.SIGALRM, signal.signal(signal.SIGALRM, lambda *_: hurry()))
+            before = signal.setitimer(signal.ITIMER_REAL, HURRY_EVERY_S, HURRY_EVERY_S)
+            undoing.callback(signal.setitimer, signal.ITIMER_REAL, *before)
+        yield
+
+
 def run_with_status(
     source: Source,
     status: Callable[[Progress], str],
     progress: Progress,
     stop: Callable[[], None] | None = None,
+    hurry: Callable[[], None] | None = None,
 ) -> None:
     """The first Ctrl-C or SIGTERM ends the stream between two chunks, and all is flushed; a second one aborts.
 
-    A source that holds samples of its own is asked to end by `stop`, and is read to that end.
+    A source that holds samples of its own is asked to end by `stop`, and is read to that end. `hurry` cuts short
+    work that would hold up the end for long.
     """
-    line, is_reading = StatusLine(), False
+    line, is_reading, ending = StatusLine(), False, ExitStack()
 
     def on_signal(number: int) -> None:
         progress.stopped_by = number
+        if hurry is not None:
+            ending.enter_context(_hurrying(hurry))
         if stop is not None:
             stop()
         elif is_reading:
@@ -108,7 +125,7 @@ def run_with_status(
             getattr(chunks, "close", lambda: None)()
 
     try:
-        with handling_signals(on_signal):
+        with ending, handling_signals(on_signal):
             graph.run([source], feed)
     finally:
         erase_status()

@@ -78,7 +78,7 @@ def _scan_radio(options: RadioOptions, reporting: Reporting) -> None:
         found = scan(radio)
         radio.start()
         tally = reporting.attach(found, radio.start_time)
-        run_radio(radio, lambda: str(tally))
+        run_radio(radio, lambda: str(tally), found.hurry)
     health = radio.health
     say(f"The scan covered {health.samples / max(1, health.samples + health.lost_samples):.0%} of the time.")
     _say_findings(found, ["sfstream", "live", *_radio_words(options)])
@@ -130,7 +130,7 @@ def scan(
     found, progress = scanning.scan(recording), Progress()
     tally = reporting.attach(found, recording.start_time)
     total = f" of {recording.sample_count / recording.rate_hz:.0f} s" if recording.sample_count else ""
-    run_with_status(recording, lambda now: f"{now.signal_s:.0f} s{total}  {tally}", progress)
+    run_with_status(recording, lambda now: f"{now.signal_s:.0f} s{total}  {tally}", progress, hurry=found.hurry)
     say(f"{tally} in {progress.signal_s:.1f} s of signal{', stopped before the end' if progress.stopped_by else ''}")
     reading = option_words(rate=rate, center_freq=center_freq, format=format, ppm=ppm, swap_iq=swap_iq)
     _say_findings(found, ["sfstream", "replay", file if file == "-" else file_word(file), *reading])

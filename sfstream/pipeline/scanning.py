@@ -30,6 +30,13 @@ class scan(StepOperator):
         require(isinstance(upstream, Stream), f"scan takes a source or a path, not {type(source).__name__}")
         super().__init__(upstream)
 
+    def hurry(self) -> None:
+        """Give up what is not done in half a second. It goes with the source's `stop`, and is as safe.
+
+        Called again after that by a signal handler, it also breaks off a receiver that is still at work.
+        """
+        self._step.hurry()
+
     @property
     def networks(self) -> list[Network]:
         return self._step.networks

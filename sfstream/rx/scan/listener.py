@@ -71,22 +71,26 @@ class Listener:
 
     def hear(self, has_ended: bool) -> list[Packet]:
         """The good packets in the samples that are new to it. Their offsets count from the band's centre."""
-        survey, good = self._survey, list[Packet]()
-        while self._position < survey.buffer.stop and not self.is_in_vain:
-            start, self._position = self._position, min(self._position + CHUNK_SAMPLES, survey.buffer.stop)
-            chunk = Samples(survey.buffer.read(start, self._position), start, survey.rate_hz, 0.0)
-            good += self._good(self._receiver.process(chunk))
-        if has_ended and not self.is_in_vain:
-            good += self._good(self._receiver.flush())
+        heard = list[Packet]()
+        self._survey.deadline.attempt(lambda: self._receive(heard, has_ended))
+        good = [replace(each, freq_hz=self._survey.center_hz) for each in heard if each.verified is not False]
+        self._has_failed |= len(good) < len(heard)
         return good
 
     def close(self) -> None:
         self._receiver.close()
 
-    def _good(self, packets: Iterable[Packet]) -> list[Packet]:
-        heard = list(packets)
-        good = [replace(each, freq_hz=self._survey.center_hz) for each in heard if each.verified is not False]
-        self._has_failed |= len(good) < len(heard)
-        if good:
-            self.last_heard_s = good[-1].time_s
-        return good
+    def _receive(self, heard: list[Packet], has_ended: bool) -> None:
+        survey = self._survey
+        while self._position < survey.buffer.stop and not (survey.deadline.has_passed or self.is_in_vain):
+            start, self._position = self._position, min(self._position + CHUNK_SAMPLES, survey.buffer.stop)
+            chunk = Samples(survey.buffer.read(start, self._position), start, survey.rate_hz, 0.0)
+            self._keep(self._receiver.process(chunk), heard)
+        if has_ended and not (survey.deadline.has_passed or self.is_in_vain):
+            self._keep(self._receiver.flush(), heard)
+
+    def _keep(self, packets: Iterable[Packet], heard: list[Packet]) -> None:
+        for packet in packets:
+            heard.append(packet)
+            if packet.verified is not False:
+                self.last_heard_s = packet.time_s

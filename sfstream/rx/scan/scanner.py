@@ -10,6 +10,8 @@ from sfstream.rx.channel import Channel
 from sfstream.rx.duplicates import REMEMBERED_PACKETS, is_repeat
 from sfstream.rx.items import Samples
 from sfstream.rx.packet import Packet
+from sfstream.rx.scan.clutter import Clutter
+from sfstream.rx.scan.deadline import Deadline
 from sfstream.rx.scan.listener import Listener
 from sfstream.rx.scan.sighting import Sighting
 from sfstream.rx.scan.survey import BLOCK_S, Survey, check_rate
@@ -60,23 +62,32 @@ class Scan(Step):
         self._reported: deque[Packet] = deque(maxlen=REMEMBERED_PACKETS)
         self._unread: list[tuple[Sighting, Unread]] = []
         self._named: list[Sighting] = []  # each network's first packet
+        self._clutter, self._deadline = Clutter(), Deadline()
 
     @property
     def unread(self) -> list[Unread]:
         """One for each channel that gave no packet at all, the strongest first."""
         return [each for sighting, each in self._unread if not any(map(sighting.may_be_cast_by, self._named))]
 
+    def hurry(self) -> None:
+        """Work for a moment longer, and then only report what has been heard. See `Deadline.press`."""
+        self._deadline.press()
+
     def process(self, chunk: Samples) -> Iterator[Packet]:
-        if chunk.port:
+        if chunk.port or self._deadline.has_passed:
             return
         if self._survey and not self._survey.continues_with(chunk):
             yield from self.flush()
         if not self._survey:
             check_rate(chunk.rate_hz)
-            self._survey = Survey(chunk)
+            self._survey = Survey(chunk, self._deadline)
         self._survey.buffer.append(chunk.start, chunk.iq)
         if self._survey.unsearched_s >= BLOCK_S:
-            yield from self._work(self._survey, has_ended=False)
+            try:
+                yield from self._work(self._survey, has_ended=False)
+            except KeyboardInterrupt:
+                self.hurry()  # or the flush that follows would do all this work after all
+                raise
 
     def flush(self) -> Iterator[Packet]:
         survey, self._survey = self._survey, None
@@ -84,22 +95,30 @@ class Scan(Step):
             yield from self._work(survey, has_ended=True)
         self._recent.clear()
         self._reported.clear()
+        self._clutter = Clutter()
+
+    def close(self) -> None:
+        while self._listeners:
+            self._listeners.pop().close()
+        self._survey, self._postponed, self._deadline = None, [], Deadline()
 
     def _work(self, survey: Survey, has_ended: bool) -> Iterator[Packet]:
-        trials = MOST_TRIALS * max(1, round(survey.unsearched_s))
+        passed_s = survey.unsearched_s
+        trials = MOST_TRIALS * max(1, round(passed_s))
         sightings, self._postponed = sorted(self._postponed + survey.search(has_ended), reverse=True), []
+        self._clutter.advance(sightings, survey.searched / survey.rate_hz, passed_s)
         for listener in self._listeners:
             for sighting in filter(listener.sighting.is_like, sightings):
                 listener.wait_for(sighting)
         heard = [each for listener in self._listeners for each in self._hear(listener, has_ended)]
         for sighting in sightings:
-            if not trials:
+            if not trials or self._deadline.has_passed:
                 break
             if any(each.sighting.is_like(sighting) for each in self._listeners) or self._is_explained(sighting):
                 continue
             if not has_ended and survey.will_hold(sighting) and self._may_be_explained(sighting):
                 self._postponed.append(sighting)
-            else:
+            elif self._clutter.admits(sighting):
                 listener = Listener(survey, [sighting, *filter(sighting.is_like, sightings)])
                 self._listeners.append(listener)
                 trials -= 1
@@ -139,6 +158,8 @@ class Scan(Step):
 
     def _hear(self, listener: Listener, has_ended: bool) -> list[tuple[Packet, Sighting]]:
         heard = [(packet, _as_sighted(packet, listener)) for packet in listener.hear(has_ended)]
+        if listener.last_heard_s is None and (has_ended or listener.is_in_vain):
+            self._clutter.note(listener.awaited)
         self._recent.extend(sighting for _, sighting in heard)
         return heard
 

@@ -11,11 +11,14 @@ from sfstream.phy.modem import BANDWIDTHS_HZ
 from sfstream.rx.branches import OVERHANG
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.scan.carriers import CarrierCutter
+from sfstream.rx.scan.deadline import Deadline
 
 FEWEST_WIDTH, MOST_WIDTH = 4, 8  # in bandwidths. Wider parts overlap less, but their spectra outgrow the cache.
 COMMON_S = 3 / BANDWIDTHS_HZ[0]  # holds a whole number of every bandwidth's chips
 FEWEST_BLOCK_SAMPLES = 2**16  # so that rounding a block to whole samples errs by less than a crystal does
 LASTING_S = 1.0  # a carrier's least
+LOWEST_FLOOR = 1e-8  # of a block's power, carriers included: below any radio's noise
+PROBES = 1024  # values whose median is taken for a block's floor
 
 
 class Subband(NamedTuple):
@@ -38,6 +41,18 @@ def subbands(rate_hz: float, bandwidth_hz: float) -> list[Subband]:
     ]
 
 
+def _spectrum(cut: np.ndarray, uncut: np.ndarray, seed: int) -> np.ndarray:
+    """With some noise, which is the sums' unit. Without any, a tone's rounding would pass for preambles everywhere."""
+    parts, size = uncut.view(np.float32), len(cut)
+    least = math.sqrt(LOWEST_FLOOR * float(np.einsum("i,i", parts, parts, dtype=float))) / size  # in a bin
+    in_time = np.median(np.abs(cut[:: size // PROBES])) / math.sqrt(size)  # a click fills only the spectrum
+    spectrum: np.ndarray = fft.fft(cut, norm="forward", overwrite_x=True)
+    if min(in_time, np.median(np.abs(spectrum[:: size // PROBES]))) < least / 2:
+        noise = np.random.default_rng(abs(seed)).standard_normal(2 * size, np.float32)
+        spectrum += noise.view(np.complex64) * np.float32(least / math.sqrt(2))
+    return spectrum
+
+
 class BlockSpectra:
     """The stream's recent past as the spectra of successive blocks, without carriers. They give any subband."""
 
@@ -56,13 +71,15 @@ class BlockSpectra:
         """Since the stream began."""
         return (self._first + len(self._spectra)) * self._chips(bandwidth_hz)
 
-    def catch_up(self, buffer: SampleBuffer, has_ended: bool) -> None:
+    def catch_up(self, buffer: SampleBuffer, has_ended: bool, deadline: Deadline) -> None:
         size = self.block_samples
         done = self._start + (self._first + len(self._spectra)) * size
         self._cutter.probe(buffer, max(self._start, min(done, buffer.stop - self._probed_samples)))
         for start in range(done, buffer.stop - (0 if has_ended else size + 2 * self._cutter.hop), size):
-            samples = self._cutter.read(buffer, start, start + size)
-            self._spectra.append(fft.fft(samples, norm="forward", overwrite_x=True))
+            if deadline.has_passed:
+                return
+            cut = self._cutter.read(buffer, start, start + size)
+            self._spectra.append(_spectrum(cut, buffer.read(start, start + size), start))
 
     def forget_before(self, sample: int) -> None:
         while self._spectra and self._start + (self._first + 1) * self.block_samples <= sample:

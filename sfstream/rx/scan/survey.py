@@ -10,6 +10,7 @@ from sfstream.phy.modem import BANDWIDTHS_HZ, SHORT_FACTORS, SPREADING_FACTORS
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.frontend.channelize import MAX_SAMPLES_PER_CHIP, RATE_TOLERANCE
 from sfstream.rx.items import Samples
+from sfstream.rx.scan.deadline import Deadline
 from sfstream.rx.scan.sighting import Sighting
 from sfstream.rx.scan.slopes import LONGEST_SUM_S, SlopeSearch
 from sfstream.rx.scan.subbands import BlockSpectra, Subband, subbands
@@ -60,13 +61,13 @@ class _SubbandSurvey:
         earlier = self._spectra.read(self._subband, first_chip, start)
         return np.concatenate([earlier.conj() if inverted else earlier, held[: (stop_chip - start) * width]])
 
-    def advance(self, end_s: float | None) -> list[Sighting]:
+    def advance(self, end_s: float | None, deadline: Deadline) -> list[Sighting]:
         """By whole steps, unless the stream has ended."""
         found: list[Sighting] = []
         bandwidth_hz = self._subband.bandwidth_hz
         held = self._spectra.chips_held(bandwidth_hz)
         last = held - held % STEP_CHIPS if end_s is None else int(end_s * bandwidth_hz)
-        while chips := min(MOST_STEPS * STEP_CHIPS, last - self._searched):
+        while not deadline.has_passed and (chips := min(MOST_STEPS * STEP_CHIPS, last - self._searched)):
             samples = self._spectra.read(self._subband, self._searched, self._searched + chips)
             for inverted, searches in self._searches.items():
                 samples = samples.conj() if inverted else samples
@@ -79,7 +80,8 @@ class _SubbandSurvey:
 
 
 class Survey:
-    def __init__(self, first: Samples) -> None:
+    def __init__(self, first: Samples, deadline: Deadline | None = None) -> None:
+        self.deadline = deadline or Deadline()
         self.rate_hz, self.center_hz, self.buffer = first.rate_hz, first.center_hz, SampleBuffer()
         self.start = self.searched = self.buffer.stop = first.start
         self._spectra = BlockSpectra(first.rate_hz, first.start)
@@ -111,10 +113,10 @@ class Survey:
         oldest = self._oldest_searched
         self._spectra.forget_before(oldest)
         self.buffer.forget_before(oldest - round(LEAD_CHIRPS / (2 * GROUP) * LONGEST_SUM_S * self.rate_hz))
-        self._spectra.catch_up(self.buffer, has_ended)
+        self._spectra.catch_up(self.buffer, has_ended, self.deadline)
         end_s = (self.buffer.stop - self.start) / self.rate_hz / self._spectra.stretch if has_ended else None
         with ThreadPoolExecutor(min(MOST_THREADS, usable_cores())) as pool:
-            found = list(pool.map(lambda each: each.advance(end_s), self._parts))
+            found = list(pool.map(lambda each: each.advance(end_s, self.deadline), self._parts))
         self.searched = self.buffer.stop
         start_s, stretch = self.start / self.rate_hz, self._spectra.stretch
         sightings = (

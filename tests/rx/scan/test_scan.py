@@ -2,6 +2,8 @@
 
 import json
 import shlex
+import signal
+import time
 import tracemalloc
 
 import numpy as np
@@ -14,6 +16,8 @@ from sfstream.cli import OUT_OF_MEMORY, main
 from sfstream.phy.modem import Modem
 from sfstream.protocols.transmission import Transmission, transmission
 from sfstream.rx.branches import OVERHANG
+from sfstream.rx.scan import clutter, scanner
+from sfstream.rx.scan.listener import Listener
 from sfstream.rx.scan.subbands import subbands
 from sfstream.rx.scan.survey import Survey, held_bandwidths
 from sfstream.sim.link import CHANNELS, noise, radiate
@@ -180,3 +184,53 @@ def test_running_out_of_memory_is_one_plain_line(capsys, monkeypatch):
     monkeypatch.setattr(Survey, "search", lambda *_: np.empty(2**60, np.uint8))
     assert main(["scan", str(ROOT / "recordings/hello.zarr")]) == 1
     assert capsys.readouterr().err == f"sfstream: error: {OUT_OF_MEMORY}\n"
+
+
+@pytest.fixture
+def trials(monkeypatch):
+    """When each listener was started. None of them hears anything."""
+    started_s = []
+
+    class Deaf(Listener):
+        is_busy = False
+
+        def __init__(self, survey, sightings):
+            super().__init__(survey, sightings)
+            started_s.append(survey.buffer.stop / survey.rate_hz)
+
+    monkeypatch.setattr(scanner, "Listener", Deaf)
+    return started_s
+
+
+@pytest.mark.parametrize("cycles", [0.04, 0.0477465])
+def test_a_noiseless_tone_starts_next_to_no_listeners(trials, cycles):
+    assert list(scan(0.5 * np.exp(2j * np.pi * cycles * np.arange(750_000)), 250e3)) == []
+    assert len(trials) <= 3
+
+
+def test_a_train_of_chirps_soon_starts_few(trials):
+    train = np.tile(np.exp(1j * np.pi * np.cumsum(np.arange(-512, 512) / 1024)), 2500)
+    assert list(scan(train + noise(len(train), 40, 250e3, 250e3, np.random.default_rng(0)), 250e3)) == []
+    assert trials and sum(at_s > 5.5 for at_s in trials) <= 5 * clutter.RETRIES_PER_S + 5
+
+
+def test_a_network_is_tried_again_after_a_damaged_packet():
+    first, second = (band((lora(b"again", 9), 50e3, False), seed=seed, above_db=10) for seed in (0, 1))
+    cut = int(np.argmax(np.convolve(np.abs(first) ** 2, np.ones(999), "same") > 1200)) + 40_000
+    first[cut:] = band(seed=2)[cut:]
+    assert outcomes(scan(np.concatenate([first, second]))) == [(b"again", True)]
+
+
+def test_a_signal_ends_a_scan_whose_receiver_is_stuck(tmp_path, monkeypatch, capsys):
+    signalled = []
+
+    def stuck(*_):
+        signalled.append(time.monotonic())
+        signal.raise_signal(signal.SIGTERM)
+        while time.monotonic() < signalled[0] + 30:
+            pass
+
+    monkeypatch.setattr(Listener, "_keep", stuck)
+    (np.tile(networks(), 3) * np.float32(0.01)).tofile(path := tmp_path / "band.cf32")
+    assert main(["scan", str(path), "--rate", "600k", "--center-freq", "868M"]) == 128 + signal.SIGTERM
+    assert time.monotonic() - signalled[0] < 5 and "stopped before the end" in capsys.readouterr().err
