@@ -16,6 +16,13 @@ from sfstream.stream.chain import AnyStream, Chain
 from sfstream.support.errors import require
 
 MAX_CHANNELS = 128
+FEW_BRANCHES, BLOCK_S_PER_BRANCH, LONGEST_BLOCK_S = 8, 0.00125, 0.05
+
+
+def pace(source: AnyStream, branches: float) -> None:
+    """Each chunk costs each branch a fixed amount, so a live source gives longer ones to many."""
+    if branches > FEW_BRANCHES and (lengthen := getattr(source, "lengthen_blocks", None)):
+        lengthen(min(LONGEST_BLOCK_S, BLOCK_S_PER_BRANCH * branches))
 
 
 def distinct_channels(channels: Channel | Iterable[Channel]) -> list[Channel]:
@@ -52,6 +59,7 @@ def receive(
         pipeline = load_pipeline(pipeline)
     branches = held_by(source, with_branches(distinct))
     pipeline = pipeline.shared_by(len(branches))
+    pace(source, len(branches))
     if cores != 1 and len(branches) > 1:
         from sfstream.pipeline.cores.spreading import can_fork, spread, usual_cores
 
@@ -69,6 +77,7 @@ def receive_with_excerpts(
     pipeline.require_detections()
     branches = held_by(source, with_branches(distinct_channels(channels)))
     pipeline = pipeline.shared_by(len(branches))
+    pace(source, len(branches))
     detections = {branch: pipeline.detect(source, branch) for branch in branches}
     excerpts = {channel: [port.excerpt() for port in ports] for channel, ports in detections.items()}
     packets = {branch: pipeline.finish(ports, branch) for branch, ports in detections.items()}

@@ -1,11 +1,13 @@
 """`scan`, which needs neither channels nor a pipeline file."""
 
+import math
 import os
 from pathlib import Path
 
 from streamz import Stream
 
 from sfstream.io.recordings.opening import open_recording
+from sfstream.pipeline.receiving import pace
 from sfstream.rx.scan.scanner import Network, Scan, Unread
 from sfstream.stream.chain import AnyStream
 from sfstream.stream.step_operator import StepOperator
@@ -29,6 +31,7 @@ class scan(StepOperator):
         upstream = open_recording(Path(source)) if isinstance(source, str | os.PathLike) else source
         require(isinstance(upstream, Stream), f"scan takes a source or a path, not {type(source).__name__}")
         super().__init__(upstream)
+        pace(upstream, math.inf)  # it works a second at a time anyway
 
     def hurry(self) -> None:
         """Give up what is not done in half a second. It goes with the source's `stop`, and is as safe.

@@ -12,7 +12,6 @@ from toy_pipelines import toy_pipeline
 from sfstream import from_array
 from sfstream.cli.running import Progress, run_with_status
 from sfstream.io.packets.files import read_packets
-from sfstream.io.recordings.raw_reader import PIPE_CHUNK_SAMPLES
 from sfstream.io.recordings.zarr_writer import to_zarr
 from sfstream.stream.operator import Operator
 
@@ -93,12 +92,12 @@ def test_a_signal_flushes_a_replay_that_waits_on_an_idle_pipe(tmp_path, number):
     marker = tmp_path / "running"
     words = ["replay", "-", "--format", "cs8", "--rate", "1M", "--pipeline", toy_pipeline(tmp_path, marker=marker)]
     with started(*words, "--json", stdin=subprocess.PIPE) as process:
-        process.stdin.write("ab" * PIPE_CHUNK_SAMPLES)
+        process.stdin.write("ab" * 2000)
         process.stdin.flush()
         wait_for(marker.exists, process)
         process.send_signal(number)
         assert process.wait(PATIENCE_S) == 128 + number
-        assert int(bytes.fromhex(json.loads(process.stdout.read())["payload"])) == PIPE_CHUNK_SAMPLES
+        assert int(bytes.fromhex(json.loads(process.stdout.read())["payload"])) == 2000
         said, name = process.stderr.read(), "Ctrl-C" if number == signal.SIGINT else "SIGTERM"
         assert f"\nFinishing the run; a second {name} aborts it.\n" in said and said.endswith(
             "stopped before the end\n"

@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 
 from sfstream.io.pairs import RAW_TYPES
+from sfstream.io.recordings.pipes import Pipe
 from sfstream.io.recordings.storage import Segment, Storage
 from sfstream.stream.source import CHUNK_SAMPLES
 from sfstream.support.errors import require
 from sfstream.support.log import warn
-
-PIPE_CHUNK_SAMPLES = 2**16  # a pipe may carry a live radio, whose packets should not wait
 
 
 @dataclass(frozen=True)
@@ -60,6 +59,7 @@ class RawStorage(Storage):
         self.source, self.piped = source, source.size is None
         self.frame_bytes = 2 * dtype.itemsize * ports
         self._pipe_spent = False
+        self._pipe: Pipe | None = None
 
     def unpack(self, frames: np.ndarray, port: int) -> np.ndarray:
         return frames.view(self.dtype).reshape(-1, len(self.segments), 2)[:, port]
@@ -67,20 +67,28 @@ class RawStorage(Storage):
     def read(self, port: int, segment: Segment, first: int, stop: int | None) -> Iterator[tuple[int, np.ndarray]]:
         require(not self._pipe_spent, f"{self.name} is a pipe, and can be read only once")
         self._pipe_spent = self.piped
-        step = PIPE_CHUNK_SAMPLES if self.piped else CHUNK_SAMPLES
         with self.source.open() as file:
             self.source.skip(file, segment.offset + first * self.frame_bytes)
+            pipe = self._pipe = Pipe(file, self.frame_bytes) if self.piped else None
             while stop is None or first < stop:
-                wanted = step if stop is None else min(step, stop - first)
-                frames = np.empty(wanted * self.frame_bytes, np.uint8)
-                count = self.source.whole_samples(file.readinto(frames), self.frame_bytes)
-                if count:
+                wanted = CHUNK_SAMPLES if stop is None else min(CHUNK_SAMPLES, stop - first)
+                if pipe:
+                    frames = pipe.read(min(wanted, max(1, round(self.block_s * (self.rate_hz or 0)))), wanted)
+                    size, has_ended = len(frames) + len(pipe.left_over) * pipe.has_ended, pipe.has_ended
+                else:
+                    frames = np.empty(wanted * self.frame_bytes, np.uint8)
+                    size = file.readinto(frames)
+                    has_ended = size < len(frames)
+                if count := self.source.whole_samples(size, self.frame_bytes):
                     yield first, self.unpack(frames[: count * self.frame_bytes], port)
-                if count < wanted:
+                if has_ended:
                     if not self.piped:
                         warn(f"{self.name} has become shorter since it was opened")
                     return
                 first += count
+
+    def is_idle(self) -> bool:
+        return self._pipe is not None and self._pipe.is_ready() is False
 
 
 def open_raw(source: Bytes, format: str) -> Storage:

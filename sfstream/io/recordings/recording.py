@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sfstream.io.pairs import as_pairs, to_complex64
-from sfstream.io.recordings.misreading import is_garbled, misreading
+from sfstream.io.recordings.misreading import EXAMINED_BYTES, is_garbled, misreading
 from sfstream.io.recordings.storage import Block, Storage, stated_hz
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import Samples
@@ -97,6 +97,10 @@ class Recording(Source):
     def true_center_hz(self) -> float | None:
         return self.center_hz and self.center_hz * self.clock_ratio
 
+    def lengthen_blocks(self, block_s: float) -> None:
+        """Have a pipe gather at least so much signal for each chunk."""
+        self.storage.block_s = max(self.storage.block_s, block_s)
+
     def blocks(self) -> Iterator[Block]:
         """The span in the type that it is stored in, the ports taking turns."""
         ports = [self._port_blocks(port) for port in range(self.ports)]
@@ -111,6 +115,7 @@ class Recording(Source):
 
     def _port_blocks(self, port: int) -> Iterator[Block]:
         resync, examined = False, self.storage.format != "raw"
+        opening: list[np.ndarray] = []  # from the first sample that is not zero; a pipe gives it in pieces
         for segment in self.storage.segments[port]:
             first = max(0, self.first_sample - segment.start)
             stop = segment.count
@@ -121,16 +126,20 @@ class Recording(Source):
             resync |= segment.resync and first == 0
             center_hz = (self.center_hz + segment.retune_hz) * self.clock_ratio if self.center_hz else 0.0
             for index, pairs in self.storage.read(port, segment, first, stop):
-                if not examined and pairs.view(np.uint8).any():
-                    examined = True
-                    self._examine(pairs)
+                if not examined and (opening or pairs.view(np.uint8).any()):
+                    opening.append(pairs if opening else pairs[np.argmax(pairs.view(np.uint8).any(axis=1)) :])
+                    if examined := sum(each.nbytes for each in opening) >= EXAMINED_BYTES:
+                        self._examine(opening)
                 yield Block(pairs[:, ::-1] if self.swap_iq else pairs, segment.start + index, center_hz, resync, port)
                 resync = False
+        if opening and not examined:
+            self._examine(opening)
 
-    def _examine(self, pairs: np.ndarray) -> None:
-        if not self.format_doubt and (doubt := misreading(pairs[np.argmax(pairs.view(np.uint8).any(axis=1)) :])):
+    def _examine(self, opening: list[np.ndarray]) -> None:
+        if not self.format_doubt and (doubt := misreading(np.concatenate(opening))):
             self.format_doubt = doubt
             warn(f"{self.storage.name}: {doubt}")
+        opening.clear()
 
     def _assume_center(self) -> None:
         """Take it from the channel that is listened to. Channels within the band around 0 Hz are offsets."""

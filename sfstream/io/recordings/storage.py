@@ -48,6 +48,7 @@ class Storage:
     path: Path | None = None  # as it was opened; `name` may be that of another of its files
     metadata_name: str | None = None  # where that is a file of its own
     piped = False
+    block_s = 0.005  # of signal, for which a pipe's reader waits
     rate_is_stated = True  # by the file itself, not by its name or the user
 
     def __init__(self, name: str, format: str, dtype: np.dtype, segments: list[list[Segment]]) -> None:
@@ -58,6 +59,10 @@ class Storage:
     def read(self, port: int, segment: Segment, first: int, stop: int | None) -> Iterator[tuple[int, np.ndarray]]:
         """Part of a segment as (index within it, pairs). What cannot be read is reported and left out."""
         raise NotImplementedError
+
+    def is_idle(self) -> bool:
+        """Whether the next read would wait for a pipe's writer."""
+        return False
 
 
 def check_ports(ports: Any, name: str) -> None:

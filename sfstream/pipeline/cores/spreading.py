@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from streamz import Stream
 
+from sfstream.io.recordings.recording import Recording
 from sfstream.pipeline import Pipeline
 from sfstream.pipeline.cores.worker import Task, Worker
 from sfstream.rx.branches import band_of
@@ -24,6 +25,7 @@ from sfstream.support.cores import usable_cores
 
 SLOTS = 16  # chunks by which a worker may lag before it holds up the others: 32 MB
 FEWEST_BRANCHES = 8  # fewer are far from filling a core
+IDLE_POLL_S = 0.002
 
 
 def can_fork() -> bool:
@@ -61,14 +63,15 @@ def _close_all(workers: list[Worker]) -> None:
 
 
 class spread(Operator):
-    """A recording's packets keep a fixed order. A radio's come as soon as any worker has them."""
+    """A recording's packets keep a fixed order. A radio's or a pipe's come as soon as any worker has them."""
 
     accepts = Samples
 
     def __init__(self, upstream: Stream, pipeline: Pipeline, branches: Sequence[Channel], cores: int) -> None:
         super().__init__(upstream)
         self._pipeline, self._shares, self._ports = pipeline, shares(branches, cores), getattr(upstream, "ports", 1)
-        self._is_live, self._bands = hasattr(upstream, "health"), list(map(band_of, branches))
+        self._pipe = upstream.storage if isinstance(upstream, Recording) and upstream.storage.piped else None
+        self._is_live, self._bands = hasattr(upstream, "health") or bool(self._pipe), list(map(band_of, branches))
         self._ring = np.frombuffer(mmap.mmap(-1, SLOTS * CHUNK_SAMPLES * 8), np.complex64)
         self._workers: list[Worker] = []
         self.overheard: Counter[Overheard] = Counter()
@@ -117,6 +120,9 @@ class spread(Operator):
         for at in range(0, len(chunk.iq), CHUNK_SAMPLES):
             iq, resync = chunk.iq[at : at + CHUNK_SAMPLES], chunk.resync and not at
             yield from self._give(replace(chunk, iq=iq, start=chunk.start + at, resync=resync))
+        while self._open and self._pipe and self._pipe.is_idle():  # the next chunk may be long in coming
+            wait([each.pipe for each in self._workers], IDLE_POLL_S)
+            yield from self._collect(SLOTS)
 
     def flush(self) -> Iterator[tuple[Channel | None, Any]]:
         yield from self._give(None)
