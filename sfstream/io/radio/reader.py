@@ -2,20 +2,19 @@
 
 import logging
 import math
-import queue
 import threading
 import time
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from sfstream.io.radio.blocks import Block, BlockQueue
 from sfstream.io.radio.device import Device
 from sfstream.io.radio.timeline import Timeline
+from sfstream.stream.source import CHUNK_SAMPLES
 from sfstream.support.errors import SfstreamError, require
 
-BLOCK_S = 0.1
-MAX_BLOCK_SAMPLES = 2**19
+BLOCK_S, LONGEST_BLOCK_S = 0.01, 0.1
 QUEUE_BYTES = 64 * 2**20
 RESUMING_BACKLOG = 0.15  # a full queue drains this far first: one long gap cuts fewer packets than many short ones
 READ_TIMEOUT_S = 0.2
@@ -38,18 +37,10 @@ class Health:
     overflows: int = 0  # in the driver
     dropped_samples: int = 0  # because the graph fell behind
     reconnects: int = 0
-    level_dbfs: float = -math.inf  # of the latest block
-    clipped_share: float = 0.0  # of the latest block
+    level_dbfs: float = -math.inf  # of the latest 0.1 s or so
+    clipped_share: float = 0.0  # likewise
     clipped_samples: int = 0
     shed_samples: int = 0  # received with less than the full work, because the graph fell behind
-
-
-@dataclass
-class Block:
-    pairs: np.ndarray  # port, sample, I and Q
-    start: int
-    resync: bool
-    follows_drop: bool = False
 
 
 class Reader(threading.Thread):
@@ -59,19 +50,13 @@ class Reader(threading.Thread):
         self.stopping = False  # not an Event, whose lock a signal handler must not take
         self.failure: BaseException | None = None
         self._timeline = Timeline(device.clock_rate_hz)
-        self._block_samples = min(max(1, round(BLOCK_S * device.rate_hz)), MAX_BLOCK_SAMPLES)
+        self.block_s = BLOCK_S  # while nothing is queued
+        self.blocks = BlockQueue(QUEUE_BYTES)
         self._begin_block()
-        # None marks where the radio was lost.
-        self.blocks: queue.Queue[Block | None] = queue.Queue(max(2, QUEUE_BYTES // self._pairs.nbytes))
         self._resync = False  # owed to the next block that is queued
         self._is_dropping = False
         self._heard_at = time.monotonic()
         self._remind_at = -math.inf
-
-    @property
-    def backlog(self) -> float:
-        """The share of the queue that is full."""
-        return self.blocks.qsize() / self.blocks.maxsize
 
     def run(self) -> None:
         try:
@@ -82,8 +67,7 @@ class Reader(threading.Thread):
                 self._queue_block()
                 if fault is None:
                     return
-                with suppress(queue.Full):
-                    self.blocks.put_nowait(None)
+                self.blocks.mark_outage()
                 self.device.close()
                 log.warning("lost the radio (%s); reconnecting", fault)
                 if self._timeline.position - began > STEADY_S * self.device.rate_hz:
@@ -108,7 +92,7 @@ class Reader(threading.Thread):
             if count > 0:
                 self._heard_at = waiting_since = time.monotonic()
                 self._accept(count, stamp_ns, more)
-                room = self._block_samples
+                room = CHUNK_SAMPLES
                 continue
             if count in (soapy.SOAPY_SDR_OVERFLOW, soapy.SOAPY_SDR_CORRUPTION):
                 self.health.overflows += 1
@@ -122,40 +106,46 @@ class Reader(threading.Thread):
                 return f"no samples for {SILENCE_S:g} s"
         return None
 
-    def _begin_block(self) -> None:
-        self._pairs = np.empty((len(self.device.request.rx_channels), self._block_samples, 2), self.device.dtype)
+    def _begin_block(self, fewest: int = 0) -> None:
+        """As long as the queue: a busy receiver gains nothing by short reads, and each must win Python's lock back."""
+        rate_hz = self.device.rate_hz
+        wanted = max(self.block_s * rate_hz, min(self.blocks.samples, LONGEST_BLOCK_S * rate_hz))
+        count = min(max(1, round(wanted), fewest), CHUNK_SAMPLES)
+        self._pairs = np.empty((len(self.device.request.rx_channels), count, 2), self.device.dtype)
         self._start, self._filled = 0, 0
 
     def _accept(self, count: int, stamp_ns: int | None, more_fragments: bool) -> None:
         start, resync = self._timeline.place(count, stamp_ns, more_fragments)
         if self._filled and (resync or start != self._start + self._filled):
             fresh = self._pairs[:, self._filled : self._filled + count]
-            self._queue_block()
+            self._queue_block(next_fewest=count)
             self._pairs[:, :count] = fresh
         if not self._filled:
             self._start = start
         self._resync |= resync
         self._filled += count
-        if self._filled == self._block_samples:
+        if self._filled == self._pairs.shape[1]:
             self._queue_block()
 
-    def _queue_block(self) -> None:
+    def _queue_block(self, next_fewest: int = 0) -> None:
         if not self._filled:
             return
         count = int(min(self._filled, self.sample_limit - self._start))
-        try:
-            if count > 0:
-                if self._is_dropping and self.backlog > RESUMING_BACKLOG:
-                    raise queue.Full
-                self.blocks.put_nowait(Block(self._pairs[:, :count], self._start, self._resync, self._is_dropping))
-                self._resync = self._is_dropping = False
-        except queue.Full:
+        pairs = self._pairs if count == self._pairs.shape[1] else self._pairs[:, : max(0, count)].copy()
+        is_draining = self._is_dropping and self.blocks.backlog > RESUMING_BACKLOG
+        if (
+            count > 0
+            and not is_draining
+            and self.blocks.put(Block(pairs, self._start, self._resync, self._is_dropping))
+        ):
+            self._resync = self._is_dropping = False
+        elif count > 0:
             self._is_dropping = True
             self.health.dropped_samples += count
             if time.monotonic() >= self._remind_at:
                 self._remind_at = time.monotonic() + REMINDER_S
                 log.warning("this computer is not keeping up, so samples are dropped; lower --rate or listen for less")
-        self._begin_block()
+        self._begin_block(next_fewest)
 
     def _outage_s(self) -> float:
         return time.monotonic() - self._heard_at

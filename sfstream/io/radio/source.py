@@ -2,7 +2,7 @@
 
 import logging
 import math
-import queue
+from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
@@ -10,9 +10,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from sfstream.io.radio.blocks import Block
 from sfstream.io.radio.device import Device, Request
 from sfstream.io.radio.overload import Overload
-from sfstream.io.radio.reader import POLL_S, Block, Health, Reader
+from sfstream.io.radio.reader import POLL_S, Health, Reader
 from sfstream.io.radio.tuning import Band
 from sfstream.rx.branches import farthest_offset_hz
 from sfstream.rx.channel import Channel, channels_in
@@ -24,6 +25,7 @@ from sfstream.support.errors import SfstreamError, require
 
 CLIPPING_LEVEL = 0.98  # an 8-bit converter's highest code is 0.992
 CLOSE_TIMEOUT_S = 5.0
+LEVEL_S = 0.1  # over which level and clipping are shown
 
 log = logging.getLogger("sfstream")
 
@@ -98,6 +100,11 @@ class Radio(Source):
         self.start_time: datetime | None = None  # of sample 0, by this computer's clock
         sample_limit = math.inf if duration_s is None else max(1.0, round(duration_s * self.rate_hz, 0))
         self._reader = Reader(opened, self.health, sample_limit)
+        self._latest: deque[tuple[int, float, int]] = deque()  # each chunk's samples, energy and clipped samples
+
+    def lengthen_blocks(self, block_s: float) -> None:
+        """Gather at least so much signal for each chunk."""
+        self._reader.block_s = max(self._reader.block_s, block_s)
 
     def start(self) -> None:
         """Begin streaming into a bounded queue. Build the graph first, since that can take long."""
@@ -143,7 +150,7 @@ class Radio(Source):
                 if block.follows_drop:
                     flush(self)  # or the gap would be filled with silence, which costs work too
                 count = block.pairs.shape[1]
-                if overload.update(self._reader.backlog, count / self.rate_hz) != level:
+                if overload.update(self._reader.blocks.backlog, count / self.rate_hz) != level:
                     shed(self, level := overload.level)
                 self.health.shed_samples += count * bool(level)
                 ports = _as_complex(block.pairs)
@@ -155,10 +162,10 @@ class Radio(Source):
 
     def _blocks(self) -> Iterator[Block | None]:
         reader, waited_s = self._reader, 0.0
-        while (reader.is_alive() and waited_s < CLOSE_TIMEOUT_S) or not reader.blocks.empty():
-            try:
-                yield reader.blocks.get(timeout=POLL_S)
-            except queue.Empty:
+        while (reader.is_alive() and waited_s < CLOSE_TIMEOUT_S) or not reader.blocks.is_empty:
+            if reader.blocks.wait(POLL_S):
+                yield reader.blocks.take()
+            else:
                 waited_s += POLL_S * reader.stopping  # a driver that hangs must not keep the run from ending
         if reader.failure is not None:
             raise SfstreamError(f"reading the radio failed: {reader.failure!r}") from reader.failure
@@ -174,8 +181,12 @@ class Radio(Source):
         clipped = 0
         if max(parts.max(), -parts.min()) >= CLIPPING_LEVEL:
             clipped = int((np.abs(parts) >= CLIPPING_LEVEL).reshape(len(ports), count, 2).any(axis=(0, 2)).sum())
-        health.level_dbfs = 10 * math.log10(power) if power else -math.inf
-        health.clipped_share = clipped / count
+        self._latest.append((count, power * count, clipped))
+        while sum(each[0] for each in self._latest) - self._latest[0][0] >= LEVEL_S * self.rate_hz:
+            self._latest.popleft()
+        samples, energy, lately_clipped = map(sum, zip(*self._latest, strict=True))
+        health.level_dbfs = 10 * math.log10(energy / samples) if energy else -math.inf
+        health.clipped_share = lately_clipped / samples
         health.clipped_samples += clipped
         health.lost_samples = start - health.samples
         health.samples += count

@@ -9,6 +9,7 @@ from sfstream import Channel, SfstreamError
 from sfstream.io.radio import reader as soapy_reader
 from sfstream.io.radio.source import Radio
 from sfstream.io.radio.timeline import Timeline
+from sfstream.stream.source import CHUNK_SAMPLES
 
 
 def runs(chunks):
@@ -176,8 +177,11 @@ def test_reading_goes_on_while_the_graph_is_stuck_and_the_queue_stays_bounded(be
         while "end" not in bench.events():
             time.sleep(0.01)
         radio.stop()
-        starts = [chunk.start for chunk in radio.chunks()]
-    assert (starts, radio.health.dropped_samples) == ([0, 100_000, 200_000], 700_000)
+        chunks = list(radio.chunks())
+    start, iq, _ = runs(chunks)[0]  # the block that was being filled may follow, after a gap
+    assert start == 0 and 200_000 < len(iq) <= 300_000
+    assert radio.health.dropped_samples == 1_000_000 - radio.health.samples
+    assert len(chunks) <= 3 and max(len(chunk.iq) for chunk in chunks) <= CHUNK_SAMPLES
     assert caplog.text.count("not keeping up") == 1
 
 
@@ -203,6 +207,23 @@ def test_two_channels_start_together_and_alternate(bench, tmp_path):
     with Radio(device, Channel(), rx_channels=(0, 1), duration_s=0.25) as radio:
         chunks = list(radio.chunks())
     assert "activate timed" in bench.events()
-    assert [(chunk.start, chunk.port) for chunk in chunks] == [(at, p) for at in (0, 100_000, 170_000) for p in (0, 1)]
+    assert [(chunk.start, chunk.port) for chunk in chunks] == [(each.start, p) for each in chunks[::2] for p in (0, 1)]
+    assert [(start, len(iq)) for start, iq, _ in runs(chunks[::2])] == [(0, 150_000), (170_000, 80_000)]
     for chunk in chunks:
         np.testing.assert_array_equal(chunk.iq, (-1) ** chunk.port * air[chunk.start :][: len(chunk.iq)])
+
+
+@pytest.mark.parametrize("block_s", [0.01, 0.05])
+def test_a_receiver_that_keeps_up_gets_short_chunks(bench, block_s):
+    with Radio(bench.device(speed=1), Channel(), duration_s=0.6) as radio:
+        radio.lengthen_blocks(block_s)
+        assert np.median([len(chunk.iq) for chunk in radio.chunks()]) == block_s * radio.rate_hz
+
+
+def test_the_level_is_that_of_the_last_tenth_of_a_second(bench):
+    air = bench.play_noise(0.6)
+    air[:300_000] *= 3
+    air[-50_000:] = 0
+    air.tofile(bench.file)
+    _, health = stream(bench, len(air), speed=1)
+    assert health.level_dbfs == pytest.approx(-23, abs=1.5)
