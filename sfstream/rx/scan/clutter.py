@@ -15,7 +15,8 @@ class Clutter:
 
     def note(self, tried: Sighting) -> None:
         """It gave no packet."""
-        self._places = [each for each in self._places if not each.is_like(tried)][-MOST_PLACES:] + [tried]
+        others = [each for each in self._places if not each.is_like(tried)]
+        self._places = [*others, tried][-MOST_PLACES:]
 
     def advance(self, sightings: list[Sighting], now_s: float, passed_s: float) -> None:
         self._retries = min(MOST_RETRIES, self._retries + RETRIES_PER_S * passed_s)

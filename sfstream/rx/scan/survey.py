@@ -32,7 +32,7 @@ def is_too_fast(rate_hz: float) -> bool:
 def check_rate(rate_hz: float) -> None:
     require(
         not is_too_fast(rate_hz),
-        f"a scan takes at most {MOST_RATE_HZ / 1e6:g} MS/s, not {rate_hz / 1e6:.4g}, as its memory grows with the rate: "
+        f"a scan takes at most {MOST_RATE_HZ / 1e6:g} MS/s, not {rate_hz / 1e6:.4g}, as memory grows with the rate: "
         "record or decimate the band in narrower parts, or give `replay` or `live` the channels' settings",
     )
     require(held_bandwidths(rate_hz), f"{rate_hz:g} samples a second hold no LoRa bandwidth")
