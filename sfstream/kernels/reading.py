@@ -134,8 +134,9 @@ def _observe(state: np.ndarray, covariance: np.ndarray, bins: float, chips: floa
 
 
 @kernel(
-    "float64[:, ::1](complex64[::1], float64, float64, float64, float64, float64[:, ::1], float64[::1], float64[:, ::1],"
-    " float64[::1], complex64[:, ::1], complex64[::1], int64[::1], complex64[::1], int64[::1], complex64[::1])"
+    "float64[:, ::1](complex64[::1], float64, float64, float64, float64, float64[:, ::1], float64[::1],"
+    " float64[:, ::1], float64[::1], complex64[:, ::1], complex64[::1], int64[::1], complex64[::1], int64[::1],"
+    " complex64[::1])"
 )
 def read(
     samples: np.ndarray,
@@ -156,8 +157,8 @@ def read(
 ) -> np.ndarray:
     """A reading of each chirp, in the order given. The state is that at sample `origin`, and is changed in place.
 
-    `unit` is the amplitude at which a chirp's SNR is 1, and `level` the SNR expected, or 0. `noise_gain` and the last six
-    arguments are those of the matched filters.
+    `unit` is the amplitude at which a chirp's SNR is 1, and `level` the SNR expected, or 0. `noise_gain` and the last
+    six arguments are those of the matched filters.
     """
     size, last_chip = references.shape[1] // 2, 0.0
     out, place, powers = np.zeros((len(chirps), NOISE + 1)), np.zeros((1, SCALE + 1)), np.empty(size, np.float32)
@@ -201,7 +202,8 @@ def read(
                 _observe(state, covariance, 0.0, 1.0, late, (noise + 1e-4 + misshapen / 4) / apartness)
             noise += settings[ROUGHNESS] * max(1, level / power)
             miss = tilt + likeness * (state[DELAY] - delay) - (state[BINS] - bins)
-            if settings[JUMP_REACH] and miss**2 > SURPRISE_SDS**2 * (_variance(covariance, 1.0, -likeness) + noise):
+            may_jump = settings[JUMP_REACH] and power > (PRESENT_SNR + np.log(size) * (chirp[AT_VALUE] < 0)) * floor
+            if may_jump and miss**2 > SURPRISE_SDS**2 * (_variance(covariance, 1.0, -likeness) + noise):
                 covariance[BINS, BINS] += miss**2
             _observe(state, covariance, 1.0, -likeness, miss, noise)
         for i in range(STATES):

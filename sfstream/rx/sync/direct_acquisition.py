@@ -23,9 +23,11 @@ from sfstream.rx.tracking.reading import (
     Reader,
     Reading,
     after_preamble,
+    as_heard,
     is_codeword,
     readable_snr,
     run_of,
+    slip_sizes,
 )
 
 UNDETECTED_CHIRPS = 8  # before a detection, in which its preamble may have begun
@@ -144,7 +146,7 @@ class DirectAcquisition:
         reading = yield from self._read(Opening(), [plain.header.block if plain and plain.header else first])
         for kind, opening in self._kinds_by_likelihood(kinds, reading):
             if kind.header and kind.frames is None:
-                values = self._reader.codeword(reading, kind.header.block, self._decoder)
+                values = self._header(reading, kind.header.block)
                 frames: Sequence[Frame] = list(kind.header.frames(values)) if values else []
             else:
                 frames = kind.frames if kind.frames is not None else (yield from self._frames_of_modes(kind, opening))
@@ -188,31 +190,33 @@ class DirectAcquisition:
         pair, peak = np.unravel_index((np.sqrt(near[1:] * near[:-1])).argmax(), (len(steps) - 1, size))
         bins = -((peak - 0.5 + size / 2) % size - size / 2) / 2
         rough = Lock(float(pulses[pair] + bins), float(bins), 0.0, slope)
-        # Now that the windows fit, the first two whole down-chirps show.
-        snrs = reader.read(rough, run_of(range(-1, 3), size, -1), self._snr, 1.0).snrs
-        evidence = np.minimum(snrs, max(readable_snr(self._channel.sf) / 1.2, self._snr / DROP))
-        first = int((evidence[1:] + evidence[:-1]).argmax()) - 1
-        if evidence[first + 1 : first + 3].sum() < readable_snr(self._channel.sf):
+        # Now that the windows fit, the sync word and the two whole down-chirps show, within a chirp of there.
+        ups = reader.read(rough, run_of(range(-3, 1), size, stride=SYNC_STRIDE), self._snr, 1.0)
+        downs = reader.read(rough, run_of(range(-1, 3), size, -1), self._snr, 1.0)
+        evidence = np.log1p(ups.own_snrs / math.log(size)) + np.log1p(downs.own_snrs)
+        first = int((evidence[1:] + evidence[:-1]).argmax())
+        snrs = downs.own_snrs[first : first + 2]
+        if snrs.sum() < readable_snr(self._channel.sf):
             return None
-        down = reader.read(rough, run_of(range(first, first + 2), size, -1), self._snr, 1.0)
-        weights = down.snrs / down.snrs.sum()
-        # Each gives carrier plus delay, and the run's line gives their difference.
-        sums = (
-            down.offsets.cfo_bins
-            + down.offsets.start_chip
-            - (rough.start_chip + (first + np.arange(2)) * (size + slope))
-        )
-        bins = float(rough.cfo_bins + (weights @ sums - rough.cfo_bins) / 2)
+        # The last up-chirp gives carrier less delay, and the first down-chirp their sum, with least time for a jump.
+        last, which = ups.lock(first + 1), first + int(snrs[0] < min(snrs[1], readable_snr(self._channel.sf)))
+        pulse, down = last.start_chip - last.cfo_bins, downs.offsets[which : which + 1]
+        bins = float(down.cfo_bins[0] + down.start_chip[0] - pulse - (1 + which - first) * (size + slope)) / 2
         skew = -priors.chips_per_cycle(self._channel) * (bins + priors.offset_bins(self._channel))
         skew = skew if priors.chips_per_cycle(self._channel) else slope
-        drift, back = skew - slope, 3 + weights[1]
-        pulse = pulses[pair] + (first - 3) * (size + slope)
-        return Lock(float(pulse + bins - back * drift), float(bins - back * drift), drift, skew)
+        bins -= (3 + which - first) * (drift := skew - slope)
+        return Lock(pulse - 2 * (size + slope) + bins, bins, drift, skew)
 
     def _read(self, opening: Opening, blocks: Sequence[Block], count: int = 0) -> Generator[int, None, Reading]:
         count = count or blocks[-1].chirps.stop
         self._reader = yield from self._wait(self._lock.start_chip + (count + DELIMITER_CHIRPS + 1.25) * self._size)
         return self._reader.read(self._lock, after_preamble(self._channel.sf, opening, tuple(blocks), count), self._snr)
+
+    def _header(self, reading: Reading, block: Block) -> list[int] | None:
+        """A jump among the down-chirps is first seen here, where the loop may take it for part of the values."""
+        slipped = ((reading.values - bins) % self._size for bins in slip_sizes(self._channel, block))
+        found = (as_heard(values, block, self._channel.sf) for values in slipped)
+        return self._reader.codeword(reading, block, self._decoder) or next(filter(None, found), None)
 
     def _kinds_by_likelihood(self, kinds: Sequence[Kind], reading: Reading) -> Iterator[tuple[Kind, Opening]]:
         """Those whose opening was read, then the one that has none, then those whose opening has down-chirps."""
@@ -263,17 +267,26 @@ class DirectAcquisition:
         run = self._reader.read(self._lock, run_of(range(0, -room, -1), size), self._snr)
         chirps = max(FEWEST_IN_A_RUN, _run_length(run, self._snr))
         whole = Reading(np.concatenate([run.rows[chirps - 1 :: -1], reading.rows]))
-        sync_chirps = reading.values[:2].tolist()
-        high, low = (value // SYNC_STRIDE % 16 for value in sync_chirps)
-
-        def is_sent_as_heard(word: int) -> bool:
-            return all(v in sync_values(n, channel.sf) for v, n in zip(sync_chirps, divmod(word, 16), strict=True))
-
-        word = next(filter(is_sent_as_heard, channel.sync_words or ()), high << 4 | low)
-        is_wanted = channel.sync_words is None or word in channel.sync_words
-        if not is_sent_as_heard(word):
+        if (word := self._sync_word(reading)) is None:
             return None
+        is_wanted = channel.sync_words is None or word in channel.sync_words
         found = frame if is_wanted else None
         return DirectSync(
             self._preamble, found, channel, word, self._snr, whole.offsets, chirps, whole.lock(-1), self._reader
         )
+
+    def _sync_word(self, reading: Reading) -> int | None:
+        """A chirp that is lost in a fade contradicts no word that is listened for."""
+        sf, values = self._channel.sf, reading.values[:2].tolist()
+        are_lost = (reading.own_snrs[:2] < readable_snr(sf)).tolist()
+
+        def misses(word: int) -> list[bool]:
+            return [
+                value not in sync_values(nibble, sf) for value, nibble in zip(values, divmod(word, 16), strict=True)
+            ]
+
+        for word in sorted(self._channel.sync_words or (), key=lambda word: sum(misses(word))):
+            if all(is_lost or not miss for is_lost, miss in zip(are_lost, misses(word), strict=True)):
+                return word
+        high, low = (value // SYNC_STRIDE % 16 for value in values)
+        return None if any(are_lost) or any(misses(high << 4 | low)) else high << 4 | low

@@ -15,9 +15,8 @@ from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import DELIMITER_CHIRPS, Burst, Offsets, View
 from sfstream.rx.tracking.estimation import resumed
-from sfstream.rx.tracking.jumps import jump_steps
 from sfstream.rx.tracking.prediction import predict
-from sfstream.rx.tracking.reading import Lock, Reader, Reading, after_preamble, as_heard, readable_snr
+from sfstream.rx.tracking.reading import Lock, Reader, Reading, after_preamble, as_heard, readable_snr, slip_sizes
 from sfstream.rx.tracking.track import Chirps
 
 MOST_UNEXPLAINED = 0.1  # of the power. A model that leaves more blurs each chirp over its taps, and so over values.
@@ -44,9 +43,8 @@ def _is_sound(frame: Frame, codewords: Sequence[list[int] | None], values: np.nd
 def _slips(reading: Reading, frame: Frame, channel: Channel, first_bad: int) -> Iterator[tuple[int, Reading]]:
     """A jump of more than half the values' spacing is taken for values. Only code and check show where and how far."""
     near, size = frame.blocks[max(0, first_bad - 1) : first_bad + 2], 2**frame.sf
-    stride, reach = size >> near[-1].rows, jump_steps(channel).max(initial=0) // 2 * frame.checked
     places = range(DELIMITER_CHIRPS + near[0].first, DELIMITER_CHIRPS + frame.blocks[first_bad].chirps.stop)
-    for bins in (sign * step for step in range(stride, reach + stride // 2 + 1, stride) for sign in (1, -1)):
+    for bins in slip_sizes(channel, near[-1]) * frame.checked:
         moved = (reading.values - bins) % size
         if first_bad + 1 == len(frame.blocks) or as_heard(moved, near[-1], frame.sf):
             for place in places:

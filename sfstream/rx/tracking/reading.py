@@ -58,8 +58,13 @@ class Reading(NamedTuple):
         return Offsets(self.rows[:, k.DELAY], self.rows[:, k.BINS] + self.rows[:, k.MISS], np.zeros(len(self.rows)))
 
     @property
+    def own_snrs(self) -> np.ndarray:
+        """Against the noise in each chirp's own window."""
+        return self.snrs / np.maximum(self.rows[:, k.NOISE], 1e-30)
+
+    @property
     def are_present(self) -> np.ndarray:
-        return self.snrs > k.PRESENT_SNR * self.rows[:, k.NOISE]
+        return self.own_snrs > k.PRESENT_SNR
 
     def slipped(self, first: int, bins: int, size: int) -> "Reading":
         """As it should have been, if from that chirp on the loop took a jump of so many bins for part of the values."""
@@ -73,11 +78,18 @@ class Reading(NamedTuple):
         return Lock(chip, bins, drift, skew)
 
 
-def run_of(steps: range, size: int, slope: int = 1) -> np.ndarray:
-    """Plain chirps, so many after the lock's."""
+def run_of(steps: range, size: int, slope: int = 1, stride: int = 0) -> np.ndarray:
+    """So many chirps after the lock's: plain ones, or with a `stride`, of any values so far apart."""
     chirps = np.zeros((len(steps), k.STRIDE + 1))
     chirps[:, k.AT_CHIP], chirps[:, k.AT_SLOPE] = np.arange(steps.start, steps.stop, steps.step) * size, slope
+    chirps[:, k.AT_VALUE], chirps[:, k.STRIDE] = -bool(stride), stride
     return chirps
+
+
+def slip_sizes(channel: Channel, block: Block) -> list[int]:
+    """The bins by which a jump of the carrier can leave a block's values off, the smallest first."""
+    stride, reach = 2**channel.sf >> block.rows, int(jump_steps(channel).max(initial=0)) // 2
+    return [sign * bins for bins in range(stride, reach + stride // 2 + 1, stride) for sign in (1, -1)]
 
 
 @lru_cache(maxsize=256)
