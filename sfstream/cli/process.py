@@ -25,7 +25,7 @@ def _keep_freed_memory() -> None:
 
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(M_MMAP_THRESHOLD, 2**23)
-        mallopt(M_TRIM_THRESHOLD, 2**24)
+        mallopt(M_TRIM_THRESHOLD, 2**26)
 
 
 @cache

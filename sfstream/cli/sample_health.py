@@ -34,8 +34,7 @@ class SampleHealth:
 def _clipped_samples(iq: np.ndarray) -> int:
     """Those that pile up at both extremes. Files do not say where their converter's limits lay."""
     parts = np.ascontiguousarray(iq).view(np.float32)
-    low, high = parts.min(), parts.max()
-    if not (RAILS[0] <= -low <= RAILS[1] and RAILS[0] <= high <= RAILS[1]):
+    if not (RAILS[0] <= (high := parts.max()) <= RAILS[1] and RAILS[0] <= -(low := parts.min()) <= RAILS[1]):
         return 0
     at_limit = (parts == low) | (parts == high)
     count = int(np.count_nonzero(at_limit.view(np.uint16)))  # I or Q

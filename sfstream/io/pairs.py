@@ -18,6 +18,12 @@ def exceeds_full_scale(iq: np.ndarray) -> bool:
     return bool(np.abs(iq).max(initial=0) > LONGEST_UNCLIPPED)
 
 
+def are_finite(iq: np.ndarray) -> bool:
+    parts = iq.view(np.float32)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(np.isfinite(parts @ parts) or np.isfinite(parts).all())  # the first is quicker, but can overflow
+
+
 def type_name(dtype: np.dtype) -> str:
     """SoapySDR's name for pairs of this type."""
     return f"c{dtype.kind.replace('i', 's')}{8 * dtype.itemsize}"

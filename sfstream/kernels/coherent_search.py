@@ -11,7 +11,7 @@ import numpy as np
 from sfstream.kernels.compiled import helper, kernel
 from sfstream.kernels.fft import bit_reversed, butterflies, twiddles
 from sfstream.kernels.gamma_tail import significance_of
-from sfstream.kernels.lanes import LANES, any_above, load, splat, store, swap_parts, times
+from sfstream.kernels.lanes import LANES, any_above, from_planar, load, splat, store, swap_parts, times
 from sfstream.kernels.strips import SIDE_COLUMNS, column_at
 
 # A stage of the search: its coherence length, the drifts that it tries on each side, whether it refines the best fit so
@@ -63,7 +63,7 @@ def _spectra(pulses: np.ndarray, length: int, table: np.ndarray, order: np.ndarr
     scale = splat(complex(1 / length, 1 / length))
     for first in range(0, 2 * rows, 2 * length):
         for k in range(2 * length):
-            value = load(spectra, (first + k) * LANES)
+            value = from_planar(load(spectra, (first + k) * LANES))
             store(squares, (first + order[k]) * LANES, value * value * scale)
 
 

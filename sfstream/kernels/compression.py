@@ -3,7 +3,8 @@
 import numpy as np
 
 from sfstream.kernels.compiled import helper, kernel
-from sfstream.kernels.fft import backward, forward
+from sfstream.kernels.energy import energy_of
+from sfstream.kernels.fft import convolve
 from sfstream.kernels.lanes import LANES, any_above, load, splat, store, swap_parts
 
 KNEE = 6.0  # noise passes this power once in 400, so faint pulses lose nothing
@@ -19,15 +20,7 @@ def squeeze(power: np.float32) -> float:
 
 @helper
 def _normalise(row: np.ndarray, out: np.ndarray) -> None:
-    source, target, knee = row.view(np.float32), out.view(np.float32), np.float32(KNEE)
-    rough = np.float32(0)
-    for i in range(len(source)):
-        rough += source[i] * source[i]
-    energy = float(np.float64(rough))
-    if not 1e-25 < rough < 1e35:  # the squares left float32's range
-        energy = 0.0
-        for i in range(len(source)):
-            energy += np.float64(source[i]) ** 2
+    target, knee, energy = out.view(np.float32), np.float32(KNEE), energy_of(row)
     scale = np.float32(min(np.sqrt(len(row) / energy), 1e38) if energy > 0 else 0)
     gain = splat(complex(scale, scale))
     for i in range(0, len(row), LANES):
@@ -47,7 +40,6 @@ def correlate_rows(samples: np.ndarray, response: np.ndarray, table: np.ndarray,
     for first in range(0, len(rows), per_transform):
         for i in range(0, len(work), LANES):
             store(work, i, load(samples, first * width + i))
-        forward(work, table)
-        backward(work, response, table)
+        convolve(work, response, table)
         for row in range(per_transform):
             _normalise(work[row * width : (row + 1) * width], rows[first + row])

@@ -31,7 +31,7 @@ def join_strands(
 ) -> None:
     """Filter each block, and give its first outputs times `ramp`, a whole number of vectors, and the block's turn."""
     step, hop = len(responses), len(ramp)
-    work, ones = np.empty(POINTS, np.complex64), np.ones(POINTS, np.complex64)
+    work = np.empty(POINTS, np.complex64)
     for block in range(len(spectra)):
         for i in range(0, POINTS, 2 * LANES):
             low = high = splat(0j)
@@ -41,7 +41,7 @@ def join_strands(
                 high = high + times(load(spectra, at + LANES), load(responses, tap + LANES))
             store(work, i, low)
             store(work, i + LANES, high)
-        backward(work, ones, table)
+        backward(work, table)
         turn = splat(turns[block])
         for i in range(0, hop, LANES):
             store(out, block * hop + i, times(load(work, i), times(load(ramp, i), turn)))

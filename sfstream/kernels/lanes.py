@@ -4,10 +4,12 @@ LLVM maps it onto whatever vector registers the processor has. Like numba's own 
 bounds-checked only under NUMBA_BOUNDSCHECK=1.
 """
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import config
@@ -21,6 +23,12 @@ intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave out the f
 _FUSED = ("contract",)
 
 
+def aligned(*shape: int) -> np.ndarray:
+    """An empty array none of whose vectors straddles two cache lines."""
+    room = np.empty(math.prod(shape) + LANES, np.complex64)
+    return room[-room.ctypes.data // room.itemsize % LANES :][: math.prod(shape)].reshape(shape)
+
+
 class _LanesType(types.Type):
     pass
 
@@ -31,7 +39,7 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 
 def _shuffle(builder: Any, vector: Any, order: Sequence[int], second: Any = None) -> Any:
     return builder.shuffle_vector(
-        vector, second or vector, ir.Constant(ir.VectorType(ir.IntType(32), FLOATS), list(order))
+        vector, second or vector, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
     )
 
 
@@ -125,13 +133,41 @@ def _product(builder: Any, a: Any, b: Any, sign: float) -> Any:
 
 times = _binary(lambda builder, a, b: _product(builder, a, b, 1.0))  # complex
 times_conjugate = _binary(lambda builder, a, b: _product(builder, a, b, -1.0))  # a * conj(b)
-times_j = _unary(lambda builder, a: _signed(builder, _swap(builder, a, 1), -1.0, 1.0))
 evens = _binary(lambda builder, a, b: _shuffle(builder, a, [2 * i - i % 2 for i in range(FLOATS)], b))  # of both
 smaller = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))  # float by float
 swap_4 = _unary(lambda builder, a: _swap(builder, a, 8))  # each lane with the one four away
 swap_2 = _unary(lambda builder, a: _swap(builder, a, 4))
 swap_parts = _unary(lambda builder, a: _swap(builder, a, 1))  # real and imaginary
 swap_1 = _unary(lambda builder, a: _swap(builder, a, 2))
+
+
+# A planar vector has all its real parts first, so that products need no shuffles. Its lanes come in this order, which
+# x86 reaches without crossing a register's halves.
+PLANAR_LANES = (0, 1, 4, 5, 2, 3, 6, 7)
+PLANAR_FLOATS = tuple(2 * lane + part for part in range(2) for lane in PLANAR_LANES)
+
+
+def _halves(builder: Any, vector: Any) -> list[Any]:
+    return [_shuffle(builder, vector, range(first, first + LANES)) for first in (0, LANES)]
+
+
+def _planar_product(builder: Any, a: Any, b: Any, conjugate: bool) -> Any:
+    (rr, ri), (ir_, ii) = ([builder.fmul(x, y, flags=_FUSED) for y in _halves(builder, b)] for x in _halves(builder, a))
+    plus, minus = (builder.fsub, builder.fadd) if conjugate else (builder.fadd, builder.fsub)
+    return _shuffle(builder, minus(rr, ii, flags=_FUSED), range(FLOATS), plus(ir_, ri, flags=_FUSED))
+
+
+def _planar_j(builder: Any, vector: Any) -> Any:
+    real, imag = _halves(builder, vector)
+    return _shuffle(builder, builder.fneg(imag), range(FLOATS), real)
+
+
+to_planar = _unary(lambda builder, a: _shuffle(builder, a, PLANAR_FLOATS))
+from_planar = _unary(lambda builder, a: _shuffle(builder, a, [PLANAR_FLOATS.index(i) for i in range(FLOATS)]))
+planar_times = _binary(lambda builder, a, b: _planar_product(builder, a, b, conjugate=False))
+planar_times_conjugate = _binary(lambda builder, a, b: _planar_product(builder, a, b, conjugate=True))
+planar_times_j = _unary(_planar_j)
+planar_swap_4, planar_swap_2, planar_swap_1 = swap_1, swap_2, swap_parts
 
 
 def _overload(symbol: Callable[[Any, Any], Any], instruction: str) -> None:

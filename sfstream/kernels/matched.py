@@ -7,8 +7,9 @@ frequency in bins, its slope, its value, and a factor for the result.
 import numpy as np
 
 from sfstream.kernels.compiled import helper, kernel
+from sfstream.kernels.energy import energy_of
 from sfstream.kernels.fft import backward, forward
-from sfstream.kernels.lanes import LANES, load, splat, store, times, times_conjugate, total
+from sfstream.kernels.lanes import LANES, evens, load, splat, store, swap_1, times, times_conjugate, total
 
 START, PHASE, FREQUENCY, SLOPE, VALUE, SCALE = range(6)
 SLICES = 32  # parts of a chirp that are summed apart, which keeps its response up to 16 bins either side
@@ -75,12 +76,17 @@ def correlate_all(
         _tone(0.0, late / width, ramp)  # move the chirp's start onto the first sample
         for lane in range(LANES):
             lane_ramp[lane] = np.exp(2j * np.pi * late * ((frequencies[lane] / width + 0.5) % 1 - 0.5))
-        for i in range(0, width, LANES):
-            store(work, i, times(load(work, i), times(load(lane_ramp, 0), splat(ramp[frequencies[i]]))))
-        backward(work, response, table)
-        target = out[index]
-        for value in range(size):
-            target[value] = work[np.uint64(-2 * value & width - 1)] * chirp[np.uint64(2 * value)]
+        # Only whole chips are wanted, so each frequency joins its alias, which is its neighbour here.
+        # Values run against lags, and conjugating before and after the transform reverses it.
+        for i in range(0, width, 2 * LANES):
+            low, high = times(load(work, i), load(response, i)), times(load(work, i + LANES), load(response, i + LANES))
+            low = times(low, times(load(lane_ramp, 0), splat(ramp[frequencies[i]])))
+            high = times(high, times(load(lane_ramp, 0), splat(ramp[frequencies[i + LANES]])))
+            store(work, i // 2, evens(low + swap_1(low), high + swap_1(high)) * splat(1 - 1j))
+        backward(work[:size], table)
+        for i in range(0, size, LANES):
+            turns = evens(load(chirp, 2 * i), load(chirp, 2 * i + LANES))
+            store(out, index * size + i, times_conjugate(turns, load(work, i)))
     return out
 
 
@@ -146,9 +152,7 @@ def window_energies(samples: np.ndarray, length: int) -> np.ndarray:
     count = len(samples) // length + 1
     own, out = np.zeros(count + 1), np.zeros(count)
     for block in range(count):
-        piece, energy = samples[block * length : (block + 1) * length].view(np.float32), 0.0
-        for i in range(len(piece)):
-            energy += np.float64(piece[i]) ** 2
+        energy = energy_of(samples[block * length : (block + 1) * length])
         for start in range(max(0, block + 1 - LEVELS_PER_CHIRP), block + 1):
             own[start] += energy
     by_chirp = own[:count:LEVELS_PER_CHIRP]

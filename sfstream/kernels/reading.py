@@ -7,6 +7,7 @@ that an oscillator or a moving antenna does between two chirps can mislead it.
 import numpy as np
 
 from sfstream.kernels.compiled import helper, kernel
+from sfstream.kernels.energy import energy_of
 from sfstream.kernels.matched import (
     FREQUENCY,
     POINTS_PER_BIN,
@@ -64,18 +65,6 @@ def _decide(spectrum: np.ndarray, level: float, powers: np.ndarray) -> int:
         ):
             return second
     return best
-
-
-@helper
-def _energy(samples: np.ndarray, first: int, count: int, scale: float) -> float:
-    parts, total, factor = (
-        samples[max(0, first) : max(0, first + count)].view(np.float32),
-        np.float32(0),
-        np.float32(scale),
-    )
-    for i in range(len(parts)):
-        total += (parts[i] * factor) ** 2
-    return float(total)
 
 
 @helper
@@ -189,7 +178,8 @@ def read(
         # Carrier and delay both tilt the phase along a chirp. Only its fold tells them apart.
         likeness = chirp[AT_SLOPE] * (1 - 6 * fold * (1 - fold))
         bins, delay = state[BINS], state[DELAY]
-        floor = noise_gain * _energy(samples, round(place[0, START]), 2 * size, place[0, SCALE])
+        first = round(place[0, START])
+        floor = noise_gain * place[0, SCALE] ** 2 * energy_of(samples[max(0, first) : max(0, first + 2 * size)])
         if power > max(PRESENT_SNR * floor, level / DEEPEST_FADE):
             level += (power - level) / (4 if level else 1)
             noise, around, apartness = TILT_VARIANCE * floor / power, 0.0, 1 - likeness * likeness

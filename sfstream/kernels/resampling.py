@@ -45,14 +45,16 @@ def polyphase(samples: np.ndarray, start: int, bank: np.ndarray, step: float, fi
 def halve(samples: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
     """`polyphase` for a step of two, the usual one. Its taps are symmetric, and every other one is zero."""
     half = MIN_TAPS // 2
-    picked = np.empty(len(out) + half, np.complex64)
-    for i in range(0, len(picked), LANES):
-        store(picked, i, evens(load(samples, 2 * i), load(samples, 2 * i + LANES)))
-    for n in range(0, len(out), LANES):
-        middle = 2 * n + half - 1
-        result = evens(load(samples, middle), load(samples, middle + LANES)) * splat(taps[2 * half - 2] * (1 + 1j))
-        for k in range(half // 2):
-            result = result + (load(picked, n + k) + load(picked, n + half - 1 - k)) * splat(
-                complex(taps[4 * k], taps[4 * k])
-            )
-        store(out, n, result)
+    picked, weights = np.empty(MIXER_PERIOD + half, np.complex64), np.empty((half // 2 + 1) * LANES, np.complex64)
+    for k in range(half // 2 + 1):
+        store(weights, k * LANES, splat(taps[min(4 * k, 2 * half - 2)] * (1 + 1j)))
+    for first in range(0, len(out), MIXER_PERIOD):
+        count = min(MIXER_PERIOD, len(out) - first)
+        for i in range(0, count + half, LANES):
+            store(picked, i, evens(load(samples, 2 * (first + i)), load(samples, 2 * (first + i) + LANES)))
+        for n in range(0, count, LANES):
+            middle = 2 * (first + n) + half - 1
+            result = evens(load(samples, middle), load(samples, middle + LANES)) * load(weights, half // 2 * LANES)
+            for k in range(half // 2):
+                result = result + (load(picked, n + k) + load(picked, n + half - 1 - k)) * load(weights, k * LANES)
+            store(out, first + n, result)

@@ -29,6 +29,18 @@ class SampleBuffer:
         out[filled - start :] = 0
         return out
 
+    def view(self, start: int, stop: int) -> np.ndarray:
+        """Like `read`, but not to be changed: it is copied only if it must be."""
+        for first, samples in self.chunks:
+            if (
+                first <= start
+                and stop <= first + len(samples)
+                and samples.flags.carray
+                and samples.dtype == np.complex64
+            ):
+                return samples[start - first : stop - first]
+        return self.read(start, stop)
+
     def replace(self, start: int, samples: np.ndarray) -> None:
         """Put these in the place of some that are held. The old arrays stay as they are, since others share them."""
         stop = start + len(samples)

@@ -13,7 +13,8 @@ def test_the_transform_pair_correlates(size):
     work, table = x.copy(), fft.twiddles(size)
     fft.forward(work, table)
     assert np.allclose(work, np.fft.fft(x)[fft.bit_reversed(size)], atol=1e-3)
-    fft.backward(work, fft.matched_response(template, size), table)
+    work *= fft.matched_response(template, size)
+    fft.backward(work, table)
     assert np.allclose(work, np.fft.ifft(np.fft.fft(x) * np.fft.fft(template).conj()), atol=2e-3)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sfstream.io.pairs import as_pairs, to_complex64
+from sfstream.io.pairs import are_finite, as_pairs, to_complex64
 from sfstream.io.recordings.misreading import EXAMINED_BYTES, is_garbled, misreading
 from sfstream.io.recordings.storage import Block, Storage, stated_hz
 from sfstream.rx.channel import Channel
@@ -163,7 +163,7 @@ class Recording(Source):
                     with np.errstate(over="ignore", invalid="ignore"):
                         pairs = np.ldexp(pairs, exponent)
             iq = to_complex64(pairs)
-            if pairs.dtype.kind == "f" and not np.isfinite(iq.view(np.float32)).all():
+            if pairs.dtype.kind == "f" and not are_finite(iq):
                 finite = np.isfinite(iq)
                 iq = np.where(finite, iq, np.complex64(0))
                 garbled = is_garbled(block.pairs)

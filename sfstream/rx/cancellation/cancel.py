@@ -23,13 +23,13 @@ class _Findings:
 
     def __init__(self, canceller: Canceller, round: Round) -> None:
         self._canceller, self._round = canceller, round
-        self._burst: Burst | None = None
+        self._burst: Burst | Combined | None = None
 
     def note(self, item: Any) -> None:
         if isinstance(item, Detected):
             self._round.note_preambles(item.preambles)
         elif isinstance(item, Burst | Combined):
-            self._burst = item if isinstance(item, Burst) else item.burst
+            self._burst = item
 
     def hear(self, packet: Packet) -> None:
         self._canceller.hear(self._round, packet, self._burst)

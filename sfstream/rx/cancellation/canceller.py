@@ -11,7 +11,7 @@ from sfstream.rx.cancellation.rounds import Listener, Round, Span
 from sfstream.rx.cancellation.subtraction import subtract_packet
 from sfstream.rx.channel import Channel
 from sfstream.rx.duplicates import is_repeat
-from sfstream.rx.items import Burst, Preamble
+from sfstream.rx.items import Burst, Combined, Preamble
 from sfstream.rx.packet import Packet
 
 HIDING_SNR_DB = -6.0  # a fainter packet adds under 1 dB to the noise, so a preamble shows through it
@@ -35,7 +35,7 @@ class Canceller:
         self._failed: list[Packet] = []
         self._ready: list[Packet] = []
 
-    def hear(self, round: Round, packet: Packet, burst: Burst | None) -> None:
+    def hear(self, round: Round, packet: Packet, burst: Burst | Combined | None) -> None:
         """What a round's decoder made of a burst. The first round reports its own packets."""
         is_first = round is self.rounds[0]
         if packet.verified is False:

@@ -12,7 +12,7 @@ from sfstream.phy.chirps import chirp_cycles, sync_values
 from sfstream.rx.decoding.decoders import list_decode
 from sfstream.rx.demodulation.combining import quasi_sf_symbols
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
-from sfstream.rx.items import DELIMITER_CHIRPS, Burst, Offsets, Preamble, View
+from sfstream.rx.items import DELIMITER_CHIRPS, Burst, Combined, Offsets, Preamble, View
 
 EARLIER_CHIRPS = 3  # a collision can hide so much of a preamble's start from the track
 
@@ -57,10 +57,10 @@ class Rebuilt(NamedTuple):
         return out.reshape(-1, 5)
 
 
-def _payload_values(burst: Burst, payload: bytes, node: int | None) -> list[int]:
+def _payload_values(burst: Burst, payload: bytes, node: int | None, symbols: np.ndarray | None) -> list[int]:
     values = burst.frame.encode(payload, node)
     if block := burst.frame.padded_block(payload):  # real chips pad with what they like, so that has to be heard
-        (symbols,) = quasi_sf_symbols(burst.views[0], [block], "coherent")
+        symbols = next(quasi_sf_symbols(burst.views[0], [block], "coherent")) if symbols is None else symbols
         values[block.first :] = list_decode(symbols, block, 2).values[0].tolist()
     return values
 
@@ -73,10 +73,10 @@ def _louder(view: View, first: int, forms: Sequence[tuple[Sequence[int], Sequenc
     return int(np.argmax([filter.responses(offsets, *form, 1.0)[1].sum() for form in forms]))
 
 
-def _values_and_slopes(burst: Burst, payload: bytes, node: int | None) -> tuple[np.ndarray, np.ndarray]:
+def _values_and_slopes(burst: Burst, payload_values: list[int]) -> tuple[np.ndarray, np.ndarray]:
     view, first = burst.views[0], burst.views[0].preamble + DELIMITER_CHIRPS
     values, slopes = np.zeros(len(view.offsets), int), np.ones(len(view.offsets), int)
-    values[first:], slopes[first - 2 : first] = _payload_values(burst, payload, node), -1
+    values[first:], slopes[first - 2 : first] = payload_values, -1
     for at, nibble in enumerate(divmod(burst.sync_word, 16), view.preamble):
         options = sync_values(nibble, burst.frame.sf)
         values[at] = options[_louder(view, at, [([value], [1]) for value in options])]
@@ -89,12 +89,13 @@ def _values_and_slopes(burst: Burst, payload: bytes, node: int | None) -> tuple[
     return values, slopes
 
 
-def rebuild(burst: Burst, payload: bytes, node: int | None = None) -> Rebuilt | None:
+def rebuild(heard: Burst | Combined, payload: bytes, node: int | None = None) -> Rebuilt | None:
     """None if a user's decoder gave a payload that the frame cannot have carried."""
+    burst, last_symbols = (heard.burst, heard.symbols[-1]) if isinstance(heard, Combined) else (heard, None)
     if not 0 <= burst.frame.length - len(payload) <= (node is not None):
         return None
     view, sf = burst.views[0], burst.frame.sf
-    values, slopes = _values_and_slopes(burst, payload, node)
+    values, slopes = _values_and_slopes(burst, _payload_values(burst, payload, node, last_symbols))
     first, offsets = view.preamble + DELIMITER_CHIRPS, view.offsets
     # The chirps that the view has no place for continue a neighbour, so many chirps from it.
     sources = np.concatenate([np.zeros(EARLIER_CHIRPS, int), np.arange(first), np.arange(first - 1, len(values))])

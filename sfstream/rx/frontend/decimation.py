@@ -6,7 +6,7 @@ import numpy as np
 
 from sfstream.kernels.decimation import POINTS, join_strands, strand_spectra
 from sfstream.kernels.fft import matched_response, twiddles
-from sfstream.kernels.lanes import LANES
+from sfstream.kernels.lanes import LANES, aligned
 from sfstream.rx.frontend.resampling import polyphase_bank
 from sfstream.rx.frontend.shared import SharedWork
 
@@ -16,12 +16,6 @@ DECIMATIONS = range(3, 65)  # a step of two has a quicker filter of its own, and
 def can_decimate(rate_hz: float, bandwidth_hz: float) -> bool:
     step = rate_hz / (2 * bandwidth_hz)
     return step == int(step) and int(step) in DECIMATIONS
-
-
-def _aligned(*shape: int) -> np.ndarray:
-    """An empty array none of whose vectors straddles two cache lines."""
-    room = np.empty(math.prod(shape) + LANES, np.complex64)
-    return room[-room.ctypes.data // room.itemsize % LANES :][: math.prod(shape)].reshape(shape)
 
 
 class Decimator:
@@ -34,7 +28,7 @@ class Decimator:
         lead = len(taps) // 2 - 1
         # The filter moves to the channel, so that mixing can wait for the lower rate.
         taps = taps * np.exp(2j * np.pi * cycles_per_sample * (np.arange(len(taps)) - lead))
-        self._responses = _aligned(step, POINTS)
+        self._responses = aligned(step, POINTS)
         self._responses[:] = [matched_response(taps[strand::step].conj(), POINTS) for strand in range(step)]
         self._hop = (POINTS + 1 - math.ceil(len(taps) / step)) // LANES * LANES
         self._ramp = np.exp(2j * np.pi * cycles_per_sample * step * np.arange(self._hop)).astype(np.complex64)
@@ -61,7 +55,7 @@ class Decimator:
         return self._filter(self._spectra(np.zeros(2 * POINTS * self._step, np.complex64), count))[:owed]
 
     def _spectra(self, samples: np.ndarray, count: int) -> np.ndarray:
-        spectra, stride = _aligned(count, self._step, POINTS), self._hop * self._step
+        spectra, stride = aligned(count, self._step, POINTS), self._hop * self._step
         # Only the blocks that begin in what was held need a joined copy.
         joined = min(count, -(-len(self._held) // stride))
         head = np.concatenate([self._held, samples[: POINTS * self._step]], dtype=np.complex64)
@@ -73,6 +67,6 @@ class Decimator:
 
     def _filter(self, spectra: np.ndarray) -> np.ndarray:
         cycles = self._cycles_per_block * np.arange(self._block, self._block + len(spectra))
-        turns, out = np.exp(2j * np.pi * (cycles % 1)).astype(np.complex64), _aligned(len(spectra) * self._hop)
+        turns, out = np.exp(2j * np.pi * (cycles % 1)).astype(np.complex64), aligned(len(spectra) * self._hop)
         join_strands(spectra, self._responses, twiddles(POINTS), self._ramp, turns, out)
         return out[self.next_output - self._block * self._hop :]

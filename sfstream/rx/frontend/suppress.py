@@ -43,7 +43,7 @@ class Suppress(Step):
 
     def _received(self, start: int, stop: int) -> Version:
         key = (start, self._start, self._buffer.stop)
-        return self._shared.once(key, lambda: Version(self._buffer.read(start, stop)))
+        return self._shared.once(key, lambda: Version(self._buffer.view(start, stop)))
 
     def _blocks(self, suppressor: Suppressor, known: int) -> list[np.ndarray]:
         """Only the cutting of carriers looks a whole margin ahead."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sfstream.kernels.reading import NOISE
+from sfstream.kernels.reading import AT_VALUE, NOISE
 from sfstream.phy.chirps import sync_values
 from sfstream.phy.modem import CODING_RATES, FIRST_BLOCK_CHIRPS
 from sfstream.protocols.catalogue import LONGEST_PREAMBLE
@@ -128,13 +128,10 @@ class DirectAcquisition:
         self._size, self._unit, self._noise_gain, self._snr = 2**channel.sf, 0.0, 1.0, 0.0
         self.first_sample = 2 * (math.floor(preamble.start_chip) - (UNDETECTED_CHIRPS + 1) * self._size)
 
-    def _wait(self, chip: float) -> Generator[int, None, Reader]:
+    def _wait(self, first_sample: int, chip: float) -> Generator[int, None, Reader]:
         yield (stop := 2 * math.ceil(chip + self._size / 4))
-        return Reader(
-            Baseband(self._buffer.read(self.first_sample, stop), self.first_sample, self._channel),
-            self._unit,
-            self._noise_gain,
-        )
+        baseband = Baseband(self._buffer.view(first_sample, stop), first_sample, self._channel)
+        return Reader(baseband, self._unit, self._noise_gain)
 
     def run(self) -> Generator[int, None, DirectSync | None]:
         if not (lock := (yield from self._find_delimiter())):
@@ -145,12 +142,14 @@ class DirectAcquisition:
         plain = next((kind for kind in kinds if kind.header), None)
         reading = yield from self._read(Opening(), [plain.header.block if plain and plain.header else first])
         for kind, opening in self._kinds_by_likelihood(kinds, reading):
+            values = None
             if kind.header and kind.frames is None:
                 values = self._header(reading, kind.header.block)
                 frames: Sequence[Frame] = list(kind.header.frames(values)) if values else []
             else:
                 frames = kind.frames if kind.frames is not None else (yield from self._frames_of_modes(kind, opening))
-            if found := (yield from self._choose([each for each in frames if each.blocks[0].columns > 1], opening)):
+            frames = [each for each in frames if each.blocks[0].columns > 1]
+            if found := (yield from self._choose(frames, opening, values or ())):
                 return self._result(*found)
         return None
 
@@ -159,7 +158,7 @@ class DirectAcquisition:
         hint, size, count = self._preamble, self._size, self._preamble.chirps + AHEAD_CHIRPS
         start = Lock(hint.start_chip, 0.0, skew=hint.slope)
         while True:
-            reader = yield from self._wait(hint.start_chip + count * size)
+            reader = yield from self._wait(self.first_sample, hint.start_chip + count * size)
             if not self._unit:
                 last = Offsets(np.array([hint.start_chip + size * (hint.chirps - 2)]), np.zeros(1), np.zeros(1))
                 filter = reader.around(last).calibrated(last)
@@ -176,6 +175,7 @@ class DirectAcquisition:
             if self._snr < readable_snr(self._channel.sf) * run.rows[:length, NOISE].mean():
                 return None
             if length + AHEAD_CHIRPS - 1 <= count:
+                self._earlier = reader
                 return self._lock_by_down_chirps(reader, run.lock(length - min(length, 3)), min(length, 3) - 1)
             count = length + AHEAD_CHIRPS + (length + 1 >= count) * length // 2
 
@@ -207,10 +207,16 @@ class DirectAcquisition:
         bins -= (3 + which - first) * (drift := skew - slope)
         return Lock(pulse - 2 * (size + slope) + bins, bins, drift, skew)
 
-    def _read(self, opening: Opening, blocks: Sequence[Block], count: int = 0) -> Generator[int, None, Reading]:
+    def _read(
+        self, opening: Opening, blocks: Sequence[Block], count: int = 0, known: Sequence[int] = ()
+    ) -> Generator[int, None, Reading]:
         count = count or blocks[-1].chirps.stop
-        self._reader = yield from self._wait(self._lock.start_chip + (count + DELIMITER_CHIRPS + 1.25) * self._size)
-        return self._reader.read(self._lock, after_preamble(self._channel.sf, opening, tuple(blocks), count), self._snr)
+        chip, chirps = self._lock.start_chip, after_preamble(self._channel.sf, opening, tuple(blocks), count).copy()
+        chirps[DELIMITER_CHIRPS:, AT_VALUE][: len(known)] = known
+        self._reader = yield from self._wait(
+            2 * math.floor(chip), chip + (count + DELIMITER_CHIRPS + 1.25) * self._size
+        )
+        return self._reader.read(self._lock, chirps, self._snr)
 
     def _header(self, reading: Reading, block: Block) -> list[int] | None:
         """A jump among the down-chirps is first seen here, where the loop may take it for part of the values."""
@@ -244,12 +250,14 @@ class DirectAcquisition:
         fitting = (mode for mode in kind.modes if is_codeword(heard[: mode.cr], mode.header_block, mode.sf))
         return [mode.frame(length) for mode in fitting if 1 <= (length := heard[1] & mode.length_mask) <= mode.capacity]
 
-    def _choose(self, frames: Sequence[Frame], opening: Opening) -> Generator[int, None, tuple[Frame, Reading] | None]:
+    def _choose(
+        self, frames: Sequence[Frame], opening: Opening, header: Sequence[int]
+    ) -> Generator[int, None, tuple[Frame, Reading] | None]:
         """The first whose leading blocks are read. Of two that differ in the spacing of values, the values tell."""
         chosen = None
         for frame in frames:
             blocks = [replace(block, copies=1) for block in frame.blocks[: 1 if frame.mode else BLOCKS_READ]]
-            reading = yield from self._read(opening, blocks)
+            reading = yield from self._read(opening, blocks, known=header)
             later = Reading(reading.rows[DELIMITER_CHIRPS + blocks[0].chirps.stop - 1 :])
             is_spaced, has_header = blocks[-1].rows < frame.sf, bool(blocks[0].known_rows)
             suits_spacing = len(blocks) == 1 or _looks_spaced(later) == is_spaced
@@ -264,7 +272,7 @@ class DirectAcquisition:
     def _result(self, frame: Frame, reading: Reading) -> DirectSync | None:
         channel, size = self._channel, self._size
         room = int((self._lock.start_chip - self.first_sample / 2) / size)
-        run = self._reader.read(self._lock, run_of(range(0, -room, -1), size), self._snr)
+        run = self._earlier.read(self._lock, run_of(range(0, -room, -1), size), self._snr)
         chirps = max(FEWEST_IN_A_RUN, _run_length(run, self._snr))
         whole = Reading(np.concatenate([run.rows[chirps - 1 :: -1], reading.rows]))
         if (word := self._sync_word(reading)) is None:

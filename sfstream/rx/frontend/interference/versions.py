@@ -53,9 +53,10 @@ class Version:
         return Version(self._padded + noise * np.float32(np.sqrt(floor / 2)))
 
     def labels(self, chosen: np.ndarray, sf: int) -> np.ndarray:
-        """The slope of each chosen window, in a new array."""
-        scores = self.once(("slopes", chosen.tobytes()), lambda: SlopeScores(self.samples, self.envelope, chosen))
-        return scores.labels(sf)
+        """The slope of each chosen window, in a new array. Under a constant envelope all are wanted in any case."""
+        scored = self.envelope.powers > 0 if self.envelope.steady else chosen
+        scores = self.once(("slopes", scored.tobytes()), lambda: SlopeScores(self.samples, self.envelope, scored))
+        return np.where(chosen, self.once(("labels", scored.tobytes(), sf), lambda: scores.labels(sf)), NO_SLOPE)
 
     def without_chirps(self, labels: np.ndarray, carriers: bool = False) -> "Version | None":
         """None if no chirps of those slopes are found. `carriers` says that some were cut before."""
