@@ -43,3 +43,23 @@ def correlate_rows(samples: np.ndarray, response: np.ndarray, table: np.ndarray,
         convolve(work, response, table)
         for row in range(per_transform):
             _normalise(work[row * width : (row + 1) * width], rows[first + row])
+
+
+@kernel("float64(float64[::1], float64[::1], int64, float64, float64, float64, float64, int64)")
+def pulse_power(
+    chips: np.ndarray, folds: np.ndarray, size: int, snr: float, width: float, start: float, slope: float, rows: int
+) -> float:
+    """The most that pulses of this width, and their side lobes, can put along a line through some rows.
+
+    The share `folds` of each pulse shows a row later.
+    """
+    amplitudes, total = np.zeros(rows), 0.0
+    for i in range(len(chips)):
+        place = (chips[i] - start) / size
+        apart = abs((place * (size - slope) + size / 2) % size - size / 2)
+        amplitude, row = np.sqrt(snr) / max(1.0, np.pi * (apart - width)), round(place)
+        for later in range(max(0, -row), min(2, rows - row)):
+            amplitudes[row + later] += amplitude * (folds[i] if later else 1 - folds[i])
+    for row in range(rows):
+        total += min(amplitudes[row] ** 2, 2 * KNEE)
+    return total

@@ -9,6 +9,11 @@ from collections.abc import Sequence
 
 _HAMMING = (0b0001, 0b0010, 0b0100, 0b1000, 0b0111, 0b1110, 0b1011, 0b1101)
 DATA_COLUMNS = 4
+# A word with each of its bits in a byte of its own, so that four words add up to the rows' nibbles.
+_SPREAD = [0]
+for _row in range(12):
+    _SPREAD += [lower | 1 << 8 * _row for lower in _SPREAD]
+_GATHERED = {spread: word for word, spread in enumerate(_SPREAD)}
 
 
 def column_masks(columns: int) -> tuple[int, ...]:
@@ -16,32 +21,27 @@ def column_masks(columns: int) -> tuple[int, ...]:
     return (*_HAMMING[:DATA_COLUMNS], 0b1111) if columns == 5 else _HAMMING[:columns]
 
 
-def _rotate_left(word: int, places: int, rows: int) -> int:
-    places %= rows
-    return (word << places | word >> (rows - places)) & (1 << rows) - 1
-
-
 def value_to_word(value: int, column: int, rows: int, sf: int) -> int:
     """A block of fewer rows than `sf` runs at reduced rate: its values' low bits are zero."""
-    value >>= sf - rows
-    return _rotate_left(value ^ value >> 1, column, rows)
+    value = value >> sf - rows
+    gray = (value ^ value >> 1) << column % rows
+    return (gray | gray >> rows) & (1 << rows) - 1
 
 
 def word_to_value(word: int, column: int, rows: int, sf: int) -> int:
-    value = _rotate_left(word, -column, rows)
-    for shift in (1, 2, 4, 8):
-        value = value ^ value >> shift
-    return value << (sf - rows)
+    value = (word | word << rows) >> column % rows & (1 << rows) - 1
+    value = value ^ value >> 1
+    value = value ^ value >> 2
+    value = value ^ value >> 4
+    return (value ^ value >> 8) << sf - rows
 
 
 def _encode_words(words: Sequence[int], columns: int, rows: int, sf: int) -> list[int]:
-    values = []
-    for column, mask in enumerate(column_masks(columns)):
-        mixed = 0
-        for position, word in enumerate(words):
-            mixed ^= word * (mask >> position & 1)
-        values.append(word_to_value(mixed, column, rows, sf))
-    return values
+    a, b, c, d = words
+    low, high = (0, a, b, a ^ b), (0, c, d, c ^ d)
+    return [
+        word_to_value(low[mask & 3] ^ high[mask >> 2], at, rows, sf) for at, mask in enumerate(column_masks(columns))
+    ]
 
 
 def _data_words(values: Sequence[int], rows: int, sf: int) -> list[int]:
@@ -50,14 +50,15 @@ def _data_words(values: Sequence[int], rows: int, sf: int) -> list[int]:
 
 def encode_block(nibbles: Sequence[int], columns: int, sf: int) -> list[int]:
     """The chirp values of a block with one nibble per row."""
-    words = [sum((nibble >> bit & 1) << row for row, nibble in enumerate(nibbles)) for bit in range(DATA_COLUMNS)]
+    packed = int.from_bytes(bytes(nibbles), "little")
+    words = [_GATHERED[packed >> bit & _SPREAD[-1]] for bit in range(DATA_COLUMNS)]
     return _encode_words(words, columns, len(nibbles), sf)
 
 
 def decode_block(values: Sequence[int], rows: int, sf: int) -> list[int]:
     """The nibbles that give a block these first four chirp values."""
     a, b, c, d = _data_words(values, rows, sf)
-    return [a >> row & 1 | (b >> row & 1) << 1 | (c >> row & 1) << 2 | (d >> row & 1) << 3 for row in range(rows)]
+    return list((_SPREAD[a] | _SPREAD[b] << 1 | _SPREAD[c] << 2 | _SPREAD[d] << 3).to_bytes(rows, "little"))
 
 
 def add_parity(values: Sequence[int], columns: int, rows: int, sf: int) -> list[int]:

@@ -2,6 +2,7 @@
 
 from binascii import crc_hqx
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 from sfstream.phy.blocks import decode_block, encode_block
@@ -40,7 +41,8 @@ def to_nibbles(data: bytes) -> list[int]:
 
 def from_nibbles(nibbles: Sequence[int]) -> bytes:
     """An odd last nibble gets a zero partner."""
-    return bytes(low | high << 4 for low, high in zip(nibbles[::2], [*nibbles[1::2], 0], strict=False))
+    low, high = (int.from_bytes(bytes(nibbles[first::2]), "little") for first in range(2))
+    return (low | high << 4).to_bytes((len(nibbles) + 1) // 2, "little")
 
 
 class Header(NamedTuple):
@@ -57,6 +59,11 @@ class Header(NamedTuple):
     def parse(cls, nibbles: Sequence[int]) -> "Header | None":
         header = cls(nibbles[0] << 4 | nibbles[1], 4 + (nibbles[2] >> 1), bool(nibbles[2] & 1))
         return header if header.cr in CODING_RATES and header.nibbles() == list(nibbles[:HEADER_NIBBLES]) else None
+
+
+@cache
+def _header_nibbles(length: int, cr: int, crc: bool) -> tuple[int, ...]:
+    return tuple(Header(length, cr, crc).nibbles())
 
 
 def encode(modem: Modem, fifo: bytes, padding: int = 0) -> list[int]:
@@ -81,7 +88,7 @@ def _packet_nibbles(modem: Modem, values: Sequence[int]) -> list[int]:
 def decode(modem: Modem, values: Sequence[int], length: int) -> tuple[bytes, bool]:
     """The payload in the blocks' chirp values, and whether header and CRC, where present, agree with it."""
     nibbles = _packet_nibbles(modem, values)
-    sound = modem.implicit_header or Header.parse(nibbles) == (length, modem.cr, modem.crc)
+    sound = modem.implicit_header or tuple(nibbles[:HEADER_NIBBLES]) == _header_nibbles(length, modem.cr, modem.crc)
     body = from_nibbles(nibbles[0 if modem.implicit_header else HEADER_NIBBLES :])
     payload = whiten(body[:length])
     return payload, sound and (not modem.crc or body[length : length + 2] == payload_crc(payload))

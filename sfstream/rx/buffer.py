@@ -5,14 +5,36 @@ from collections import deque
 import numpy as np
 
 
+def _address(samples: np.ndarray) -> int:
+    address: int = samples.__array_interface__["data"][0]
+    return address
+
+
+def _is_plain(samples: np.ndarray) -> bool:
+    return samples.ndim == 1 and samples.dtype == np.complex64 and samples.flags.carray
+
+
+def _as_one(earlier: np.ndarray, later: np.ndarray) -> np.ndarray | None:
+    """If they are neighbouring parts of one array."""
+    whole = later.base
+    if whole is not earlier.base or not (
+        isinstance(whole, np.ndarray) and all(map(_is_plain, (whole, earlier, later)))
+    ):
+        return None
+    first, middle = ((_address(part) - _address(whole)) // whole.itemsize for part in (earlier, later))
+    return whole[first : middle + len(later)] if first + len(earlier) == middle else None
+
+
 class SampleBuffer:
-    """Holds what is appended, in order of time, until it is told to forget it."""
+    """Holds what is appended, in order of time, until it is told to forget it. Nothing is copied on the way in."""
 
     def __init__(self) -> None:
         self.chunks: deque[tuple[int, np.ndarray]] = deque()  # each with its first index
         self.stop = 0  # one past the newest sample
 
     def append(self, start: int, samples: np.ndarray) -> None:
+        if self.chunks and start == self.stop and (both := _as_one(self.chunks[-1][1], samples)) is not None:
+            start, samples = self.chunks.pop()[0], both
         self.chunks.append((start, samples))
         self.stop = start + len(samples)
 
@@ -32,12 +54,7 @@ class SampleBuffer:
     def view(self, start: int, stop: int) -> np.ndarray:
         """Like `read`, but not to be changed: it is copied only if it must be."""
         for first, samples in self.chunks:
-            if (
-                first <= start
-                and stop <= first + len(samples)
-                and samples.flags.carray
-                and samples.dtype == np.complex64
-            ):
+            if first <= start and stop <= first + len(samples) and _is_plain(samples):
                 return samples[start - first : stop - first]
         return self.read(start, stop)
 

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from sfstream.kernels import sweeps as s
-from sfstream.kernels.compression import KNEE
+from sfstream.kernels.compression import pulse_power
 from sfstream.phy.chirps import chirp_cycles, sync_values
 from sfstream.rx.decoding.decoders import list_decode
 from sfstream.rx.demodulation.combining import quasi_sf_symbols
@@ -17,7 +18,8 @@ from sfstream.rx.items import DELIMITER_CHIRPS, Burst, Combined, Offsets, Preamb
 EARLIER_CHIRPS = 3  # a collision can hide so much of a preamble's start from the track
 
 
-class Rebuilt(NamedTuple):
+@dataclass(frozen=True)
+class Rebuilt:
     """Every chirp of a packet in order of time, with the delimiter's cut-off third."""
 
     offsets: Offsets
@@ -27,16 +29,16 @@ class Rebuilt(NamedTuple):
     delays_chips: tuple[int, ...]
     sf: int
 
+    @cached_property
+    def _pulses(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where the detector sees each up-chirp, and the share of it that comes after its fold."""
+        ups = self.slopes > 0
+        return (self.offsets.start_chip - self.offsets.cfo_bins - self.values)[ups], self.values[ups] / 2**self.sf
+
     def explains(self, chirp_snr: float, preamble: Preamble, width_chips: float = 1) -> bool:
         """Whether this packet's own pulses, or their side lobes, hold all the power that a detection found."""
-        size, ups = 2**self.sf, self.slopes > 0
-        rows = ((self.offsets.start_chip - self.offsets.cfo_bins - self.values)[ups] - preamble.start_chip) / size
-        apart = np.abs((rows * (size - preamble.slope) + size / 2) % size - size / 2)
-        powers = chirp_snr / np.maximum(1, np.pi * (apart - width_chips)) ** 2
-        folded = self.values[ups] / size  # this share of a chirp comes after its fold, and shows a row later
-        rows, amplitudes = np.rint([rows, rows + 1]).astype(int), np.sqrt(powers) * [1 - folded, folded]
-        inside = (rows >= 0) & (rows < preamble.chirps)
-        own = float(np.minimum(np.bincount(rows[inside], amplitudes[inside]) ** 2, 2 * KNEE).sum())
+        place = preamble.start_chip, preamble.slope, preamble.chirps
+        own = pulse_power(*self._pulses, 2**self.sf, chirp_snr, width_chips, *place)
         # Noise adds to it, and a detection is the highest of many tries.
         return own > 1 and preamble.snr * preamble.chirps - own < 4 * math.sqrt(preamble.chirps + 2 * own)
 

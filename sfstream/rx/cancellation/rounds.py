@@ -17,7 +17,7 @@ BEFORE_CHIRPS = 32  # before a subtracted packet, for a preamble that it hid in 
 AFTER_CHIRPS = 16  # after it, until the detector has seen such a preamble
 HEADER_PREAMBLES = 3  # a header ends within so many of its preamble's lengths after it
 SIGNIFICANT = 3.0  # noise makes such a detection once in 20 s
-STEP_SAMPLES = 2**13
+STEP_SAMPLES = 2**14
 
 
 class Span(NamedTuple):
@@ -96,7 +96,7 @@ class Round:
                 self.end(flushing=False)
             elif stop <= before.settled:
                 start, self._position = self._position, int(stop)
-                self._listener.push(Baseband(residual.read(start, self._position), start, self._channel))
+                self._listener.push(Baseband(residual.view(start, self._position), start, self._channel))
             else:
                 return
 

@@ -19,9 +19,7 @@ class Dechirp(Step):
 
     accepts, emits = Baseband, Dechirped
 
-    def __init__(
-        self,
-    ) -> None:
+    def __init__(self) -> None:
         self._buffer = SampleBuffer()
         self._channel: Channel | None = None
         self._next = 0
@@ -49,7 +47,7 @@ class Dechirp(Step):
         most = max(1, int(2 * BATCH_S * channel.bandwidth_hz / transform))
         while (batch := min((stop - width - self._next) // transform, most) * transform) > 0:
             start, self._next = self._next, self._next + batch
-            samples = self._buffer.read(start, start + batch + width)
+            samples = self._buffer.view(start, start + batch + width)
             self._buffer.forget_before(self._next)
             yield Dechirped(Baseband(samples[:batch], start, channel), compress(samples, channel.sf))
 

@@ -9,6 +9,7 @@ from sfstream.kernels.fft import matched_response, twiddles
 from sfstream.kernels.lanes import LANES, aligned
 from sfstream.rx.frontend.resampling import polyphase_bank
 from sfstream.rx.frontend.shared import SharedWork
+from sfstream.rx.frontend.tape import Tape
 
 DECIMATIONS = range(3, 65)  # a step of two has a quicker filter of its own, and longer responses outgrow the cache
 
@@ -23,7 +24,7 @@ class Decimator:
 
     def __init__(self, rate_hz: float, offset_hz: float, bandwidth_hz: float, start: int, shared: SharedWork) -> None:
         self._step = step = round(rate_hz / (2 * bandwidth_hz))
-        self._shared, self._start = shared, start
+        self._shared, self._start, self._tape = shared, start, Tape()
         taps, cycles_per_sample = polyphase_bank(2 * step)[0, ::2], -offset_hz / rate_hz
         lead = len(taps) // 2 - 1
         # The filter moves to the channel, so that mixing can wait for the lower rate.
@@ -67,6 +68,6 @@ class Decimator:
 
     def _filter(self, spectra: np.ndarray) -> np.ndarray:
         cycles = self._cycles_per_block * np.arange(self._block, self._block + len(spectra))
-        turns, out = np.exp(2j * np.pi * (cycles % 1)).astype(np.complex64), aligned(len(spectra) * self._hop)
+        turns, out = np.exp(2j * np.pi * (cycles % 1)).astype(np.complex64), self._tape.take(len(spectra) * self._hop)
         join_strands(spectra, self._responses, twiddles(POINTS), self._ramp, turns, out)
-        return out[self.next_output - self._block * self._hop :]
+        return out[self.next_output - self._block * self._hop : -LANES]

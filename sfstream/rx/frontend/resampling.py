@@ -6,6 +6,7 @@ import numpy as np
 
 from sfstream.kernels.lanes import LANES
 from sfstream.kernels.resampling import MIN_TAPS, MIXER_PERIOD, halve, mix, polyphase
+from sfstream.rx.frontend.tape import Tape
 
 # Flat to 0.75 bandwidths, which leaves a quarter for carrier offset, and 60 dB down where aliases would reach that.
 FILTER_CHIPS = 8
@@ -33,14 +34,14 @@ class Resampler:
         self._bank = polyphase_bank(rate_hz / bandwidth_hz)
         self.reach = self._bank.shape[1] // 4 + 1  # input samples that an output waits for
         self._held = np.zeros(self.reach, np.complex64)
-        self.next_input = start
+        self._tape, self.next_input = Tape(), start
         self.next_output = math.ceil(start / self._step)
 
     def push(self, samples: np.ndarray) -> np.ndarray:
         samples, held = np.require(samples, np.complex64, ["C", "W"]), len(self._held)
         start, end = self.next_input - held, self.next_input + len(samples)
         count = self._outputs_before(end)
-        out = np.empty(count + LANES, np.complex64)
+        out = self._tape.take(count)
         edge = 2 * self.reach + PADDING
         if self._cycles_per_sample or len(samples) < 8 * edge:  # a short piece is quicker to copy than to split
             mixed = self._joined(samples)

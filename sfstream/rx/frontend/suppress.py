@@ -4,7 +4,6 @@ import numpy as np
 
 from sfstream.kernels.moments import WINDOW
 from sfstream.rx.buffer import SampleBuffer
-from sfstream.rx.channel import Channel
 from sfstream.rx.frontend.interference.suppressor import MARGIN, Suppressor, block_samples
 from sfstream.rx.frontend.interference.versions import Version
 from sfstream.rx.frontend.shared import SharedWork
@@ -18,7 +17,7 @@ class Suppress(Step):
     accepts = emits = Baseband
 
     def __init__(self, shared: SharedWork | None = None) -> None:
-        self._buffer, self._channel = SampleBuffer(), Channel()
+        self._buffer = SampleBuffer()
         self._suppressor: Suppressor | None = None
         self._start = self._size = self._next_block = self._given = 0
         self._shared = shared or SharedWork(0)
@@ -60,6 +59,8 @@ class Suppress(Step):
     def _joined(self, blocks: list[np.ndarray]) -> list[Baseband]:
         if not blocks:
             return []
-        first, self._given = self._given, self._given + len(blocks) * self._size
-        skipped, iq = max(0, self._start - first), blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
-        return [Baseband(iq[skipped : self._buffer.stop - first], first + skipped, self._channel)]
+        first, joined = max(self._given, self._start), SampleBuffer()
+        for block in blocks:
+            joined.append(self._given, block)
+            self._given += self._size
+        return [Baseband(joined.view(first, min(self._given, self._buffer.stop)), first, self._channel)]

@@ -1,0 +1,19 @@
+"""Room for a stream's successive pieces, side by side, so that later steps can join them without copying."""
+
+import numpy as np
+
+from sfstream.kernels.lanes import LANES, aligned
+
+REEL_SAMPLES = 2**19  # 4 MB: four chunks of a file at the usual rate
+
+
+class Tape:
+    def __init__(self) -> None:
+        self._rest = np.empty(0, np.complex64)
+
+    def take(self, count: int) -> np.ndarray:
+        """With room for one more vector, which the next piece will overwrite."""
+        if len(self._rest) < count + LANES:
+            self._rest = aligned(max(count, REEL_SAMPLES) + LANES)
+        piece, self._rest = self._rest[: count + LANES], self._rest[count:]
+        return piece
