@@ -20,6 +20,10 @@ from sfstream.support.units import format_hz
 MAX_SYNC_WORDS = 4
 NOTABLE_CLIPPED_SHARE = 1e-4
 SYNC_WORD_OWNERS = {0x34: "LoRaWAN's", 0x2B: "Meshtastic's"}
+UNREAD = {
+    "preamble": "Heard {} with no readable frame ({}): damaged, or without a header (--implicit).",
+    "unsearched": "Left {} unsearched ({}): other signals had used up the work that a channel is allowed.",
+}
 
 
 def option_words(**options: float | str | bool | None) -> list[str]:
@@ -79,7 +83,7 @@ class RunSummary:
             lines.append(f"Heard {counted(len(counts) - MAX_SYNC_WORDS, 'more sync word')}: give --sync-word any")
         return lines
 
-    def _unread_signals(self, tally: Tally) -> list[str]:
+    def _doubtful_packets(self, tally: Tally) -> list[str]:
         lines = []
         if tally.unsure:
             lines.append("An unsure packet is probably right, but too faint to vouch for.")
@@ -87,12 +91,14 @@ class RunSummary:
             lines.append(
                 f"Heard {counted(tally.failed, 'damaged packet')}: too faint, or hit by a signal or by lost samples."
             )
-        if unread := {heard: count for heard, count in self.overheard.items() if heard.kind == "preamble"}:
-            lines.append(
-                f"Heard {counted(sum(unread.values()), 'preamble')} with no readable frame ({_places(unread)}): "
-                "damaged, or without a header (--implicit)."
-            )
         return lines
+
+    def _unread_signals(self) -> list[str]:
+        return [
+            text.format(counted(sum(unread.values()), "preamble"), _places(unread))
+            for kind, text in UNREAD.items()
+            if (unread := {heard: count for heard, count in self.overheard.items() if heard.kind == kind})
+        ]
 
     def _faults_of_samples(self) -> list[str]:
         health, lines = self.health, []
@@ -109,8 +115,8 @@ class RunSummary:
 
     def say(self, tally: Tally, channels: Sequence[Channel], next_steps: Sequence[str]) -> None:
         lines = self._other_sync_words() + tally.offsets.advice(channels, self.overheard)
+        lines += self._doubtful_packets(tally) * (not tally.good) + self._unread_signals()
         if not tally.good:
-            lines += self._unread_signals(tally)
             if not lines and not self.health.is_silent:
                 lines.append("Heard no preamble there: check --freq, --bw and --sf against the transmitter.")
             lines += [*self._faults_of_samples(), *next_steps]

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sfstream.cli.terminal import StatusLine, erase_status, say_at_once
+from sfstream.rx import work
 from sfstream.rx.items import Samples
 from sfstream.stream import graph
 from sfstream.stream.source import Source
@@ -96,6 +97,7 @@ def run_with_status(
 
     def on_signal(number: int) -> None:
         progress.stopped_by = number
+        ending.enter_context(work.stopping())
         if hurry is not None:
             ending.enter_context(_hurrying(hurry))
         if stop is not None:

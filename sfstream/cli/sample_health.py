@@ -1,5 +1,6 @@
 """What is wrong with a stream's samples, whatever is on the air."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ FULL_SCALE = 0.98
 LEAST_PILE = 3  # times the samples at the next value. A rounded sine's crest has up to 2.4.
 STEADY_ENVELOPE = 0.02  # of its size, by which a tone's or a chirp's varies
 JUDGED_SAMPLES = 2**16  # together, at least: a live source's chunks are too short to show a pile
+ALL_JUDGED_SAMPLES, JUDGED_EVERY = 2**23, 7  # of a long stream, one batch in so many tells the share well enough
 
 
 @dataclass
@@ -58,6 +60,7 @@ class measure_health(Operator):
         self._health = health
         self._expected: int | None = None
         self._unjudged: dict[int, list[np.ndarray]] = {}  # of each port
+        self._batches = Counter[int]()
 
     def process(self, chunk: Samples) -> tuple[()]:
         health, iq = self._health, chunk.iq
@@ -81,4 +84,9 @@ class measure_health(Operator):
 
     def _judge(self, port: int) -> None:
         held = self._unjudged.pop(port)
-        self._health.clipped_samples += _clipped_samples(np.concatenate(held) if len(held) > 1 else held[0])
+        weight = 1 if self._health.samples < ALL_JUDGED_SAMPLES else JUDGED_EVERY
+        self._batches[port] += 1
+        if self._batches[port] % weight == 0:
+            self._health.clipped_samples += weight * _clipped_samples(
+                np.concatenate(held) if len(held) > 1 else held[0]
+            )

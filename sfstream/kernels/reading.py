@@ -31,6 +31,7 @@ ROUGHNESS, JUMP_REACH = STATES, STATES + 1
 
 PRESENT_SNR = 8.0  # noise reaches it near a given bin once in a thousand times
 DEEPEST_FADE = 100.0  # a chirp that is weaker than its neighbours by more than this does not steer
+QUIET = 0.25  # before the first lock, a window with so little power can hold only another, weaker packet
 RIVAL_RATIO = 2.5  # a peak this far above the packet's level gives way to one within this factor of it
 OWN_BINS, SIDE_LOBE_RATIO = 4, 40.0  # beyond so many bins, a chirp's echoes and side lobes are this much weaker
 TILT_VARIANCE = 12 / (2 * (2 * np.pi) ** 2)  # of a tone's frequency in bins, times its SNR: the Cramér-Rao bound
@@ -38,10 +39,8 @@ SURPRISE_SDS = 3.0
 
 
 @helper
-def _peak(powers: np.ndarray, apart_from: int) -> int:
+def _peak(powers: np.ndarray) -> int:
     best, size = 0, len(powers)
-    for i in range(apart_from - OWN_BINS, apart_from + OWN_BINS + 1 if apart_from >= 0 else 0):
-        powers[i % size] = 0
     bits, highest = powers.view(np.int32), np.int32(0)  # positive floats order like their bits, which vectorises
     for i in range(size):
         highest = max(highest, bits[i])
@@ -55,14 +54,13 @@ def _decide(spectrum: np.ndarray, level: float, powers: np.ndarray) -> int:
     parts = spectrum.view(np.float32)
     for i in range(len(powers)):
         powers[i] = parts[2 * i] ** 2 + parts[2 * i + 1] ** 2
-    best = _peak(powers, -1)
+    best = _peak(powers)
     if powers[best] > RIVAL_RATIO * level:
-        side_lobes, second = powers[best] / SIDE_LOBE_RATIO, _peak(powers, best)
-        if (
-            max(level / RIVAL_RATIO, side_lobes, np.log(len(powers)) + PRESENT_SNR / 2)
-            < powers[second]
-            < RIVAL_RATIO * level
-        ):
+        least = max(level / RIVAL_RATIO, powers[best] / SIDE_LOBE_RATIO, np.log(len(powers)) + PRESENT_SNR / 2)
+        for i in range(best - OWN_BINS, best + OWN_BINS + 1):
+            powers[i % len(powers)] = 0
+        second = _peak(powers)
+        if least < powers[second] < RIVAL_RATIO * level:
             return second
     return best
 
@@ -180,7 +178,7 @@ def read(
         bins, delay = state[BINS], state[DELAY]
         first = round(place[0, START])
         floor = noise_gain * place[0, SCALE] ** 2 * energy_of(samples[max(0, first) : max(0, first + 2 * size)])
-        if power > max(PRESENT_SNR * floor, level / DEEPEST_FADE):
+        if power > max(PRESENT_SNR * floor, level / DEEPEST_FADE) and (level or floor > QUIET):
             level += (power - level) / (4 if level else 1)
             noise, around, apartness = TILT_VARIANCE * floor / power, 0.0, 1 - likeness * likeness
             if apartness > 0.05:

@@ -1,6 +1,6 @@
 """What comes out of a receiver."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Literal
 
 from sfstream.rx.channel import Channel
@@ -58,7 +58,7 @@ class Packet:
 
     def as_dict(self) -> dict[str, Any]:
         """The fields as `--json` prints them."""
-        fields: dict[str, Any] = asdict(self)
+        fields = dict(vars(self))
         fields |= {"payload": self.payload.hex(), "cr": f"4/{self.cr}", "status": self.status}
         for name, value in fields.items():
             if name == "error_probability" and value is not None:
@@ -66,7 +66,7 @@ class Packet:
             elif isinstance(value, float):
                 fields[name] = _rounded(name, value)
             elif name in ("paths", "jumps"):
-                fields[name] = [{key: _rounded(key, number) for key, number in each.items()} for each in value]
+                fields[name] = [{key: _rounded(key, number) for key, number in vars(each).items()} for each in value]
         return fields
 
 

@@ -1,11 +1,13 @@
 """Work, counted and not timed, so that a replay stays repeatable.
 
-The costly primitives each `spend` what their size implies, in seconds of a core of 2025.
-A search goes on while `is_allowed`.
+The costly primitives each `spend` what their size implies, in seconds of a core of 2025, and a search goes on while
+`is_allowed`. Only a run that has been asked to stop looks at the clock.
 """
 
 import math
+import mmap
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -17,6 +19,7 @@ BIN_S = 1.3e-8  # of a spectrum, or of a word's likelihood on each path of a lis
 SHARE = 0.15  # of a second's work that a second of signal earns. Noise alone uses about a tenth of that.
 SAVINGS_S = 0.15  # the most that a channel can save up
 STEP_S = 0.45  # the most that one step of a search may take. It may run into debt, so one faint packet is never short.
+STOP_GRACE_S = 0.5  # leaves as much again for the samples in hand, within a second
 
 
 class _Meter(threading.local):
@@ -24,6 +27,7 @@ class _Meter(threading.local):
 
 
 _meter = _Meter()
+_deadline = memoryview(mmap.mmap(-1, 8)).cast("d")  # zero for none; forked workers share it
 
 
 def spend(hypotheses: float = 0, bins: float = 0) -> None:
@@ -35,7 +39,21 @@ def spent_s() -> float:
 
 
 def is_allowed() -> bool:
-    return _meter.spent_s < _meter.limit_s
+    return _meter.spent_s < _meter.limit_s and not is_overdue()
+
+
+def is_overdue() -> bool:
+    return 0 < _deadline[0] < time.monotonic()
+
+
+@contextmanager
+def stopping() -> Iterator[None]:
+    """Every search in this process and its workers is given up after a short grace."""
+    _deadline[0] = time.monotonic() + STOP_GRACE_S
+    try:
+        yield
+    finally:
+        _deadline[0] = 0
 
 
 @contextmanager
@@ -58,6 +76,9 @@ class Budget:
 
     def charge(self, work_s: float, now: float) -> None:
         self.paid_at = max(self.paid_at, now - SAVINGS_S * self._samples_per_s) + work_s * self._samples_per_s
+
+    def samples_for(self, work_s: float) -> float:
+        return work_s * self._samples_per_s
 
     def allows_at(self, debt_s: float) -> float:
         """The sample from which no more than this is owed."""

@@ -3,7 +3,7 @@
 import numpy as np
 from kernel_inputs import gaussian, phasor
 
-from sfstream.kernels import sweeps
+from sfstream.kernels import compression, sweeps
 
 SWEEPS = np.array(
     [[0, 301, 0.3, -0.24, 1 / 2048], [301, 301, 0, 0, 0], [301, 302, 0.9, 0.1, 0], [350, 700, 0, 0.2, -1e-4]]
@@ -33,3 +33,15 @@ def test_subtract():
         plain[int(sweep[0]) : int(sweep[1])] -= envelope @ basis(*sweep)
     sweeps.subtract(samples, SWEEPS, envelopes)
     assert np.allclose(samples, plain, atol=1e-3)
+
+
+def test_pulse_power():
+    rng, size, start, slope = np.random.default_rng(3), 128, 300.0, 0.1
+    chips, folds = start + size * np.arange(-3, 12) + rng.uniform(-9, 9, 15), rng.random(15)
+    places = (chips - start) / size
+    apart = np.abs((places * (size - slope) + size / 2) % size - size / 2)
+    amplitudes, rows = np.sqrt(50) / np.maximum(1, np.pi * (apart - 1.5)), np.zeros(16)
+    rows[:-1] += amplitudes * (1 - folds)
+    rows[1:] += amplitudes * folds
+    expected = np.minimum(rows[3:11] ** 2, 2 * compression.KNEE).sum()
+    assert np.isclose(compression.pulse_power(chips, folds, size, 50.0, 1.5, start, slope, 8), expected)

@@ -11,3 +11,12 @@ def test_the_buffer_reads_zeros_where_it_holds_nothing():
         buffer.append(start, np.arange(start + 1, start + 3, dtype=np.complex64))
     buffer.forget_before(2)
     assert buffer.read(-1, 9).tolist() == [0, 0, 0, 3, 4, 0, 0, 7, 8, 0]
+
+
+def test_neighbouring_parts_of_one_array_are_viewed_as_one_and_others_are_copied():
+    whole, buffer = np.arange(100, dtype=np.complex64), SampleBuffer()
+    for start, part in ((0, whole[10:30]), (20, whole[30:50]), (40, whole[60:80]), (70, whole[80:])):
+        buffer.append(start, part)
+    assert np.shares_memory(buffer.view(5, 35), whole)
+    assert buffer.view(5, 35).tolist() == whole[15:45].tolist()
+    assert buffer.view(35, 75).real.tolist() == [*range(45, 50), *range(60, 80), *[0] * 10, *range(80, 85)]

@@ -9,6 +9,7 @@ from receiving import outcomes, receive
 from sfstream import Channel
 from sfstream.phy.chirps import Waveform, chirp_cycles
 from sfstream.phy.modem import Modem
+from sfstream.rx import work
 from sfstream.sim.link import noise
 
 SEEDS = range(72)  # each kind at each SF
@@ -170,7 +171,10 @@ KINDS = (
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_no_packet_is_invented(seed):
+def test_no_packet_is_invented_and_work_is_bounded(seed):
     case = draw(seed)
-    heard = outcomes(receive(case.samples, case.rate_hz, case.channel))
+    with work.allowance(np.inf):
+        heard = outcomes(receive(case.samples, case.rate_hz, case.channel))
+        earned_s = work.SAVINGS_S + work.SHARE * len(case.samples) / case.rate_hz
+        assert work.spent_s() < earned_s + 2 * work.STEP_S, case.description
     assert [(payload, verified) for payload, verified in heard if verified is not False] == [], case.description

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+from sfstream.rx import work
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.cancellation.progress import Progress
 from sfstream.rx.cancellation.rebuilding import EARLIER_CHIRPS, Rebuilt, rebuild
@@ -27,8 +28,9 @@ def _span(packet: Packet) -> Span:
 class Canceller:
     def __init__(self, channel: Channel, first: Progress, listen: Callable[[Round], Listener], rounds: int) -> None:
         self._channel, self._listen, self._most_rounds = channel, listen, rounds
-        self.residual, self.rounds = SampleBuffer(), [Round(channel, listen)]
-        self.rounds[0].progress = first
+        self._budgets = [work.Budget(channel.bandwidth_hz) for _ in range(rounds + 1)]
+        self.residual, self.rounds = SampleBuffer(), [Round(channel, listen, self._budgets[0])]
+        self._first = self.rounds[0].progress = first
         self._unsubtracted: list[Rebuilt] = []  # until a search needs them gone
         self._decoded: list[Packet] = []
         self._removed: list[tuple[Span, Rebuilt, float]] = []  # with the SNR of their chirps
@@ -62,6 +64,7 @@ class Canceller:
     def _remove(self, round: Round, packet: Packet, rebuilt: Rebuilt) -> None:
         chirp_snr = 10 ** (packet.snr_db / 10) * 2**packet.sf
         round.note_removal(_span(packet), packet.snr_db > HIDING_SNR_DB, partial(rebuilt.explains, chirp_snr))
+        self._first.retract(partial(rebuilt.explains, chirp_snr))
         self._unsubtracted.append(rebuilt)
         self._removed.append((_span(packet), rebuilt, chirp_snr))
         if round is not self.rounds[0]:
@@ -78,7 +81,7 @@ class Canceller:
 
     def advance(self, has_ended: bool = False, is_shedding: bool = False) -> None:
         """Do all that the samples so far allow, or give up every search."""
-        if is_shedding:
+        if is_shedding := is_shedding or work.is_overdue():
             self._unsubtracted.clear()
             while len(self.rounds) > 1:
                 self.rounds.pop().end(flushing=False)
@@ -89,7 +92,7 @@ class Canceller:
             if depth == len(self.rounds):
                 if not wanted or is_shedding:
                     break
-                self.rounds.append(Round(self._channel, self._listen))
+                self.rounds.append(Round(self._channel, self._listen, self._budgets[depth]))
             round = self.rounds[depth]
             round.want(wanted)
             self._subtract()

@@ -12,6 +12,7 @@ from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.cancellation.progress import Progress
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import Baseband, Preamble
+from sfstream.rx.work import Budget
 
 BEFORE_CHIRPS = 32  # before a subtracted packet, for a preamble that it hid in part
 AFTER_CHIRPS = 16  # after it, until the detector has seen such a preamble
@@ -47,7 +48,8 @@ class Removal(NamedTuple):
 
 
 class Round:
-    def __init__(self, channel: Channel, listen: Callable[["Round"], Listener]) -> None:
+    def __init__(self, channel: Channel, listen: Callable[["Round"], Listener], budget: Budget) -> None:
+        self._budget = budget  # for all of its searches together
         self._channel, self._listen, self._chirp = channel, listen, 2 * 2**channel.sf
         self._wanted: list[Span] = []  # yet to be searched
         self._unresolved: dict[Span, Preamble | None] = {}  # where something was heard that gave no payload
@@ -85,6 +87,7 @@ class Round:
                 self._run = Span(*[self._wanted[0].start] * 2)
                 self._listener, self._position = self._listen(self), math.floor(self._run.start)
                 self.progress = self._listener.progress
+                self.progress.draw_on(self._budget)
             while self._wanted and self._wanted[0].start <= self._position:
                 self._run = Span(self._run.start, max(self._run.stop, self._wanted.pop(0).stop))
             stop = min(self._position + STEP_SAMPLES, residual.stop if before.settled == math.inf else math.inf)

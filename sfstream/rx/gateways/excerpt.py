@@ -1,6 +1,5 @@
 """What a gateway sends to a fusion host."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from sfstream.protocols.catalogue import longest_packet_chirps
 from sfstream.rx.items import Baseband, Detected
 from sfstream.rx.scheduling.scheduler import Scheduler
+from sfstream.rx.scheduling.unread import Unread
 from sfstream.rx.step import Step
 from sfstream.rx.sync.acquisition import FrameSync
 from sfstream.rx.sync.sync import TrackingAcquirer
@@ -22,16 +22,14 @@ class Excerpt(Step):
 
     accepts, emits = Detected, Baseband
 
-    def __init__(
-        self,
-    ) -> None:
+    def __init__(self) -> None:
         self._scheduler: Scheduler[FrameSync] | None = None
         self._wanted: list[tuple[int, int]] = []
         self._sent = self._heard = self._beat_at = 0  # in samples
 
     def process(self, detected: Detected) -> Iterator[Baseband]:
         baseband = detected.baseband
-        scheduler = self._scheduler = self._scheduler or Scheduler(baseband.channel, TrackingAcquirer(), Counter())
+        scheduler = self._scheduler = self._scheduler or Scheduler(baseband.channel, TrackingAcquirer(), Unread())
         self._note_heard(baseband)
         self._want(scheduler, scheduler.push(baseband, detected.preambles))
         settled = min(scheduler.oldest_needed, self._heard)

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 
-GRACE_S = 0.5  # in which the samples in hand are still worked on
+from sfstream.rx.work import STOP_GRACE_S
 
 
 class _Overdue(BaseException):
@@ -23,7 +23,7 @@ class Deadline:
 
     def press(self) -> None:
         """The first call sets it. Once it has passed, a call from a signal handler breaks off an `attempt`."""
-        self._at = min(self._at, time.monotonic() + GRACE_S)
+        self._at = min(self._at, time.monotonic() + STOP_GRACE_S)
         if self.has_passed and self._attempting == threading.get_ident():
             self._attempting = None
             raise _Overdue

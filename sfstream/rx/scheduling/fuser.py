@@ -2,16 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, Generic, NamedTuple
 
 from sfstream.protocols.catalogue import longest_packet_chirps
 from sfstream.rx.items import Burst, Detected
-from sfstream.rx.packet import Overheard
 from sfstream.rx.scheduling.acquirer import Acquirer, F, Found
 from sfstream.rx.scheduling.clocks import Clocks
 from sfstream.rx.scheduling.gateway import Gateway
+from sfstream.rx.scheduling.unread import Unread
 from sfstream.support.errors import require
 
 FOREVER = 2**62  # a heartbeat this late says: do not wait for me
@@ -29,7 +28,8 @@ class Fuser(ABC, Generic[F]):
 
     def __init__(self, inputs: int, acquirer: Acquirer[F]) -> None:
         self._inputs, self._acquirer = inputs, acquirer
-        self.overheard: Counter[Overheard] = Counter()
+        self._unread = Unread()
+        self.overheard = self._unread.counts
         self._gateways: list[Gateway[F]] = []
         self._first_sample = 0
         self.joined: set[int] = set()  # the inputs behind the latest burst
@@ -42,7 +42,7 @@ class Fuser(ABC, Generic[F]):
     def process(self, sender: int, detected: Detected) -> Iterator[Burst]:
         baseband = detected.baseband
         if not self._gateways:
-            self._gateways = [Gateway(baseband.channel, self._acquirer, self.overheard) for _ in range(self._inputs)]
+            self._gateways = [Gateway(baseband.channel, self._acquirer, self._unread) for _ in range(self._inputs)]
             self._clocks, self._first_sample = Clocks(baseband.channel), FOREVER
         self._first_sample = min(self._first_sample, baseband.start)
         gateway = self._gateways[sender]

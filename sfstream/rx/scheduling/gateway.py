@@ -1,7 +1,7 @@
 """What `fuse` remembers of one gateway: its recent samples, its syncs, and how far it has been heard."""
 
 import math
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Iterable, Sequence
 from typing import Generic
 
@@ -10,10 +10,10 @@ import numpy as np
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import Baseband, Preamble
-from sfstream.rx.packet import Overheard
 from sfstream.rx.scheduling.acquirer import Acquirer, Extent, F, Found
 from sfstream.rx.scheduling.clocks import BLURRED_CHIRPS
 from sfstream.rx.scheduling.scheduler import MIMIC_SNR, SAME_CHIPS, Scheduler
+from sfstream.rx.scheduling.unread import Unread
 
 MISSED_PACKETS, RECENT_PACKETS = 4096, 128
 
@@ -38,8 +38,8 @@ class SplicedBuffer(SampleBuffer):
 
 
 class Gateway(Generic[F]):
-    def __init__(self, channel: Channel, acquirer: Acquirer[F], overheard: Counter[Overheard]) -> None:
-        self.channel, self._acquirer, self._overheard = channel, acquirer, overheard
+    def __init__(self, channel: Channel, acquirer: Acquirer[F], unread: Unread) -> None:
+        self.channel, self._acquirer, self._unread = channel, acquirer, unread
         self.buffer = SplicedBuffer()
         self.syncs: list[F] = []  # not yet fused
         self.heard_until: float = -math.inf  # a sample; infinity while it is not to be waited for
@@ -53,7 +53,7 @@ class Gateway(Generic[F]):
         if self._scheduler and baseband.start != self._scheduler.buffer.stop:
             self.break_off()
         if not self._scheduler:
-            self._scheduler = Scheduler(self.channel, self._acquirer, self._overheard)
+            self._scheduler = Scheduler(self.channel, self._acquirer, self._unread)
             self.buffer.stretches.append(self._scheduler.buffer)
         self._keep(self._scheduler.push(baseband, preambles))
         self.heard_until = baseband.start + len(baseband.iq)

@@ -1,7 +1,6 @@
 """Which detections are acquired, and when: one preamble is detected many times, and a payload mimics more."""
 
 import math
-from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,15 +9,18 @@ from typing import Generic
 from sfstream.rx import work
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel
-from sfstream.rx.items import Baseband, Preamble
+from sfstream.rx.items import DELIMITER_CHIRPS, Baseband, Preamble
 from sfstream.rx.packet import Overheard
 from sfstream.rx.scheduling.acquirer import MASK_CHIRPS, Acquirer, Acquisition, Extent, F, Found
+from sfstream.rx.scheduling.unread import Unread
 
 SAME_CHIPS = 12  # a loud chirp's side lobes pass the detector this far from it
 BETTER = 1.1  # a loud preamble's detections differ by less, and the first is the one that sees its start
 # Of two detections of one run, the longer sees more of it, but may be mostly noise. Tuned on m = 5 at threshold.
 LONG_WINDOW_SIGNIFICANCE, FAINT_SNR = 3.0, 0.8
+SATURATED_SNR = 10.0  # the detector reports no more, however loud a chirp
 MIMIC_SNR = 0.4  # of a packet's own: its payload repeats one chirp in five, or by chance two
+UNMISTAKABLE = 30.0  # the significance of six loud chirps in a row, which payloads seldom hold
 MOST_ACQUISITIONS = 16  # under way at once on a channel; the least significant give way
 
 
@@ -63,15 +65,15 @@ class _Signal(Generic[F]):
 class Scheduler(Generic[F]):
     """Acquires each distinct detection in one stream, and gives its result once the packet's samples have all come."""
 
-    def __init__(self, channel: Channel, acquirer: Acquirer[F], overheard: Counter[Overheard]) -> None:
+    def __init__(
+        self, channel: Channel, acquirer: Acquirer[F], unread: Unread, budget: work.Budget | None = None
+    ) -> None:
         self.channel, self.buffer, self._size = channel, SampleBuffer(), 2**channel.sf
-        self._acquirer, self._overheard = acquirer, overheard
+        self._acquirer, self._unread = acquirer, unread
         self._attempts: list[_Attempt[F]] = []
         self._signals: list[_Signal[F]] = []
-        self._budget = work.Budget(channel.bandwidth_hz)
-        self._patience = (
-            2 * channel.bandwidth_hz * work.STEP_S / work.SHARE
-        )  # in samples: until one step's debt is paid
+        self._budget = budget or work.Budget(channel.bandwidth_hz)
+        self._has_ended = False
 
     def push(self, baseband: Baseband, preambles: Sequence[Preamble]) -> Iterator[F]:
         self.buffer.append(baseband.start, baseband.iq)
@@ -111,15 +113,15 @@ class Scheduler(Generic[F]):
                 assert first.pending
                 yield first.pending
                 first.pending = None
-            elif sample - min(first.waits_for, self.buffer.stop) > self._patience and self._is_postponed(first):
+            elif self._is_unaffordable(first):
                 self._give_up(first)
             else:
                 yield from self._step(first, min(sample, self.buffer.stop))
 
     def finish(self) -> Iterator[F]:
         """The stream has ended, and earns no more."""
-        self._budget.charge(-work.SAVINGS_S, self.buffer.stop)
-        self._patience = 0
+        self._budget.charge(-work.STEP_S, self.buffer.stop)
+        self._has_ended = True
         return self.advance(math.inf)
 
     def take_ended_by(self, sample: int) -> list[F]:
@@ -129,9 +131,19 @@ class Scheduler(Generic[F]):
             signal.pending = None
         return sorted((found for found, _ in ended), key=lambda found: found.last_sample)
 
-    def _may_step_at(self, attempt: _Attempt[F]) -> float:
+    def _paid_for_at(self, attempt: _Attempt[F]) -> float:
         """Cheap steps may run up more debt, so that clutter cannot keep a loud packet from being read."""
-        return max(attempt.waits_for, self._budget.allows_at(2 * work.STEP_S * attempt.acquisition.is_cheap))
+        return self._budget.allows_at(2 * work.STEP_S * attempt.acquisition.is_cheap)
+
+    def _may_step_at(self, attempt: _Attempt[F]) -> float:
+        return max(attempt.waits_for, self._paid_for_at(attempt))
+
+    def _is_unaffordable(self, attempt: _Attempt[F]) -> bool:
+        """An attempt waits as long as it takes to pay for one step."""
+        if work.is_overdue() and not attempt.acquisition.is_cheap:
+            return True
+        patience = attempt.waits_for + self._budget.samples_for(work.STEP_S)
+        return self._paid_for_at(attempt) > (self.buffer.stop if self._has_ended else patience)
 
     def _is_postponed(self, attempt: _Attempt[F]) -> bool:
         return self._may_step_at(attempt) > attempt.waits_for
@@ -143,9 +155,11 @@ class Scheduler(Generic[F]):
             except StopIteration as finished:
                 result, has_ended = finished.value, True
             spent_s = work.spent_s()
-        # A frame pays for itself and for one search in vain, so that a busy channel does not starve.
-        has_paid = has_ended and result and result.frame and result.is_clear
-        self._budget.charge(-attempt.spent_s - work.STEP_S if has_paid else spent_s, now)
+        cost_s = spent_s
+        if has_ended and result and result.frame and result.is_clear:
+            # A frame pays for itself, and its airtime earns again, so that a crowd does not starve.
+            cost_s = -attempt.spent_s - work.SHARE * result.frame.chirp_count * self.channel.chirp_s
+        self._budget.charge(cost_s, now)
         attempt.spent_s += spent_s
         if has_ended:
             self._attempts.remove(attempt)
@@ -153,7 +167,11 @@ class Scheduler(Generic[F]):
 
     def _give_up(self, attempt: _Attempt[F]) -> None:
         self._attempts.remove(attempt)
-        self._overheard[Overheard("unsearched", self.channel)] += 1
+        if attempt.acquisition.preamble.significance > UNMISTAKABLE:
+            self._note_unread(attempt.acquisition.preamble, Overheard("unsearched", self.channel))
+
+    def _note_unread(self, preamble: Preamble, heard: Overheard) -> None:
+        self._unread.note(preamble, heard, partial(same_preamble, preamble, size=self._size))
 
     def _due(self, found: Found) -> int:
         if not self._acquirer.keeps_order:
@@ -165,7 +183,11 @@ class Scheduler(Generic[F]):
     def _explains(self, signal: _Signal, preamble: Preamble) -> bool:
         """Whether a detection is only this signal's own preamble, or its repeated payload."""
         size = self._size
-        if preamble.start_chip < signal.extent.pulse - 4 * size and same_preamble(signal.preamble, preamble, size):
+        shared_chirps = (signal.extent.pulse - preamble.start_chip) / size - DELIMITER_CHIRPS
+        is_enough = shared_chirps > max(
+            0, preamble.snr * preamble.chirps / (2 * SATURATED_SNR) - 1
+        )  # for half its power
+        if is_enough and same_preamble(signal.preamble, preamble, size):
             return True
         return self._acquirer.mimics(signal.extent._replace(start=signal.preamble.start_chip), preamble, size)
 
@@ -179,8 +201,10 @@ class Scheduler(Generic[F]):
                 continue
             if _merit(preamble) <= BETTER * _merit(current):
                 unseen = _stop_chip(preamble, self._size) - _stop_chip(current, self._size)
-                rival = attempt.next_in_line
-                if unseen > margin * self._size and (not rival or _merit(preamble) > _merit(rival)):
+                rival, is_loud = attempt.next_in_line, preamble.snr > SATURATED_SNR / 2
+                if unseen > (DELIMITER_CHIRPS if is_loud else margin) * self._size and (
+                    not rival or _merit(preamble) > _merit(rival)
+                ):
                     attempt.next_in_line = preamble
                 return
             earliest_chip = min(earliest_chip, attempt.acquisition.earliest_chip)
@@ -189,11 +213,15 @@ class Scheduler(Generic[F]):
         acquisition.earliest_chip = earliest_chip
         self._attempts.append(_Attempt(acquisition))
         if len(self._attempts) > MOST_ACQUISITIONS:
-            self._give_up(min(self._attempts, key=lambda attempt: _merit(attempt.acquisition.preamble)))
+            self._give_up(
+                min(self._attempts, key=lambda each: (each.acquisition.is_cheap, _merit(each.acquisition.preamble)))
+            )
 
-    def _unread(self, result: Found) -> Overheard:
+    def _as_overheard(self, result: Found | None) -> Overheard:
         channel = self.channel
-        if abs(result.cfo_bins) <= self._size / 4:
+        if result and result.is_foreign:
+            return Overheard("sync_word", channel, result.sync_word)
+        if not result or abs(result.cfo_bins) <= self._size / 4:
             return Overheard("preamble", channel)
         cfo_hz = (-1) ** channel.inverted * result.cfo_bins / channel.chirp_s + channel.offset_hz
         return Overheard("offset", channel, cfo_hz=round(cfo_hz, -3))
@@ -208,10 +236,12 @@ class Scheduler(Generic[F]):
             self._signals = [each for each in self._signals if not hides(signal.extent, each.extent)]
             self._signals.append(signal)
             self._attempts = [each for each in self._attempts if not self._explains(signal, each.acquisition.preamble)]
-        if result and result.is_foreign:
-            self._overheard[Overheard("sync_word", self.channel, result.sync_word)] += is_clear
-        elif result and not result.frame:
-            self._overheard[self._unread(result)] += is_clear
+        detected = attempt.acquisition.preamble
+        if result and result.frame:
+            self._unread.retract(partial(self._explains, signal))
+        elif is_clear or detected.significance > UNMISTAKABLE:
+            self._note_unread(detected, self._as_overheard(result if is_clear else None))
+        if result and not (result.frame or result.is_foreign):
             yield result
         if attempt.next_in_line:
             self._consider(attempt.next_in_line)

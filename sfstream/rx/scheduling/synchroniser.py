@@ -1,14 +1,14 @@
 """The step from one stream's detections to bursts, whatever finds the frames."""
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from sfstream.rx.items import Burst, Detected
-from sfstream.rx.packet import Overheard
 from sfstream.rx.scheduling.acquirer import Acquirer, Found
 from sfstream.rx.scheduling.scheduler import Scheduler
+from sfstream.rx.scheduling.unread import Unread
 from sfstream.rx.step import Ahead, Step
+from sfstream.rx.work import Budget
 
 
 class Synchroniser(Step):
@@ -16,7 +16,9 @@ class Synchroniser(Step):
 
     def __init__(self, acquirer: Acquirer) -> None:
         self._acquirer = acquirer
-        self.overheard: Counter[Overheard] = Counter()
+        self.unread = Unread()
+        self.overheard = self.unread.counts
+        self.budget: Budget | None = None  # for one that takes up where another left off
         self._scheduler: Scheduler | None = None
 
     @property
@@ -28,7 +30,7 @@ class Synchroniser(Step):
         return scheduler is not None and scheduler.buffer.stop >= sample and not scheduler.acquires_before(sample)
 
     def process(self, detected: Detected) -> list[Burst]:
-        scheduler = self._scheduler or Scheduler(detected.baseband.channel, self._acquirer, self.overheard)
+        scheduler = self._scheduler or Scheduler(detected.baseband.channel, self._acquirer, self.unread, self.budget)
         self._scheduler = scheduler
         bursts = list(_bursts(scheduler, scheduler.push(detected.baseband, detected.preambles)))
         scheduler.buffer.forget_before(scheduler.oldest_needed)

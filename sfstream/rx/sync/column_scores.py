@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
+from sfstream.rx import work
 from sfstream.rx.demodulation.combining import SoftChirps, gain_modes, without_phase
 from sfstream.rx.tracking.decisions import JOINT_BELOW_SNR
 from sfstream.rx.tracking.jumps import jump_steps, on_half_bins
@@ -27,6 +28,7 @@ class ColumnScorer:
     def llrs(self, shifts: Sequence[int], columns: int, copies: int, values: np.ndarray) -> np.ndarray:
         """For each shift: that the first column holds the first value, and that the second holds each of the others."""
         rows, inside = self._rows(shifts, columns, copies, values)
+        work.spend(bins=8 * rows.size)
         if copies == 1 or not self._is_faint:
             return (self._soft.llrs[rows, values] * inside).sum(axis=1)
         inside &= self._soft.is_clear[rows]

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sfstream.kernels.reading import AT_VALUE, NOISE
-from sfstream.phy.chirps import sync_values
 from sfstream.phy.modem import CODING_RATES, FIRST_BLOCK_CHIRPS
 from sfstream.protocols.catalogue import LONGEST_PREAMBLE
 from sfstream.protocols.frame import Block, Frame, Kind, Opening
@@ -16,6 +15,7 @@ from sfstream.rx.channel import Channel, kinds_on
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.items import DELIMITER_CHIRPS, Baseband, Burst, Offsets, Preamble, View
 from sfstream.rx.scheduling.acquirer import Found
+from sfstream.rx.sync.sync_word import read_sync_word
 from sfstream.rx.tracking import priors
 from sfstream.rx.tracking.reading import (
     SYNC_STRIDE,
@@ -156,18 +156,19 @@ class DirectAcquisition:
     def _find_delimiter(self) -> Generator[int, None, Lock | None]:
         """A lock on the preamble's last chirp."""
         hint, size, count = self._preamble, self._size, self._preamble.chirps + AHEAD_CHIRPS
-        start = Lock(hint.start_chip, 0.0, skew=hint.slope)
+        reader = yield from self._wait(self.first_sample, hint.start_chip + count * size)
+        last = Offsets(np.array([hint.start_chip + size * (hint.chirps - 2)]), np.zeros(1), np.zeros(1))
+        filter = reader.around(last).calibrated(last)
+        self._unit, self._noise_gain = math.sqrt(filter.noise(last)[0]), filter.noise_gain
+        if not 0 < self._unit < math.inf:
+            return None
+        start, reader = (
+            Lock(hint.start_chip, 0.0, skew=hint.slope),
+            Reader(reader.baseband, self._unit, self._noise_gain),
+        )
         while True:
-            reader = yield from self._wait(self.first_sample, hint.start_chip + count * size)
-            if not self._unit:
-                last = Offsets(np.array([hint.start_chip + size * (hint.chirps - 2)]), np.zeros(1), np.zeros(1))
-                filter = reader.around(last).calibrated(last)
-                self._unit, self._noise_gain = math.sqrt(filter.noise(last)[0]), filter.noise_gain
-                if not 0 < self._unit < math.inf:
-                    return None
-                reader = Reader(reader.baseband, self._unit, self._noise_gain)
             run = reader.read(start, run_of(range(count), size), lock_sd=SIDE_LOBE_CHIPS)
-            self._snr = float(np.sort(run.snrs[: hint.chirps])[-FEWEST_IN_A_RUN])
+            self._snr = float(np.sort(run.snrs[: max(FEWEST_IN_A_RUN, hint.chirps)])[-FEWEST_IN_A_RUN])
             length = _run_length(run, self._snr)
             if length < FEWEST_IN_A_RUN or length > LONGEST_PREAMBLE + AHEAD_CHIRPS:
                 return None
@@ -178,6 +179,7 @@ class DirectAcquisition:
                 self._earlier = reader
                 return self._lock_by_down_chirps(reader, run.lock(length - min(length, 3)), min(length, 3) - 1)
             count = length + AHEAD_CHIRPS + (length + 1 >= count) * length // 2
+            reader = yield from self._wait(self.first_sample, start.start_chip + count * size)
 
     def _lock_by_down_chirps(self, reader: Reader, up: Lock, later: int) -> Lock | None:
         """Up-chirps peak at carrier less delay, and down-chirps at their sum. The run ends `later` chirps on."""
@@ -198,9 +200,14 @@ class DirectAcquisition:
         snrs = downs.own_snrs[first : first + 2]
         if snrs.sum() < readable_snr(self._channel.sf):
             return None
+        sync, lines = Reading(ups.rows[first : first + 2]), pulses[pair] + (first + np.arange(-3, -1)) * (size + slope)
+        tones = sync.values + lines - sync.offsets.start_chip + sync.offsets.cfo_bins
+        if not (word := read_sync_word(tones.tolist(), sync.own_snrs.tolist(), self._channel)):
+            return None
         # The last up-chirp gives carrier less delay, and the first down-chirp their sum, with least time for a jump.
-        last, which = ups.lock(first + 1), first + int(snrs[0] < min(snrs[1], readable_snr(self._channel.sf)))
-        pulse, down = last.start_chip - last.cfo_bins, downs.offsets[which : which + 1]
+        self._word, pulse = word, lines[1] - word.jump_bins
+        which = first + int(snrs[0] < min(snrs[1], readable_snr(self._channel.sf)))
+        down = downs.offsets[which : which + 1]
         bins = float(down.cfo_bins[0] + down.start_chip[0] - pulse - (1 + which - first) * (size + slope)) / 2
         skew = -priors.chips_per_cycle(self._channel) * (bins + priors.offset_bins(self._channel))
         skew = skew if priors.chips_per_cycle(self._channel) else slope
@@ -212,7 +219,7 @@ class DirectAcquisition:
     ) -> Generator[int, None, Reading]:
         count = count or blocks[-1].chirps.stop
         chip, chirps = self._lock.start_chip, after_preamble(self._channel.sf, opening, tuple(blocks), count).copy()
-        chirps[DELIMITER_CHIRPS:, AT_VALUE][: len(known)] = known
+        chirps[:2, AT_VALUE], chirps[DELIMITER_CHIRPS:, AT_VALUE][: len(known)] = self._word.values, known
         self._reader = yield from self._wait(
             2 * math.floor(chip), chip + (count + DELIMITER_CHIRPS + 1.25) * self._size
         )
@@ -269,32 +276,14 @@ class DirectAcquisition:
                     break
         return chosen
 
-    def _result(self, frame: Frame, reading: Reading) -> DirectSync | None:
+    def _result(self, frame: Frame, reading: Reading) -> DirectSync:
         channel, size = self._channel, self._size
         room = int((self._lock.start_chip - self.first_sample / 2) / size)
         run = self._earlier.read(self._lock, run_of(range(0, -room, -1), size), self._snr)
         chirps = max(FEWEST_IN_A_RUN, _run_length(run, self._snr))
         whole = Reading(np.concatenate([run.rows[chirps - 1 :: -1], reading.rows]))
-        if (word := self._sync_word(reading)) is None:
-            return None
-        is_wanted = channel.sync_words is None or word in channel.sync_words
-        found = frame if is_wanted else None
+        word = self._word.number
+        found = frame if channel.sync_words is None or word in channel.sync_words else None
         return DirectSync(
             self._preamble, found, channel, word, self._snr, whole.offsets, chirps, whole.lock(-1), self._reader
         )
-
-    def _sync_word(self, reading: Reading) -> int | None:
-        """A chirp that is lost in a fade contradicts no word that is listened for."""
-        sf, values = self._channel.sf, reading.values[:2].tolist()
-        are_lost = (reading.own_snrs[:2] < readable_snr(sf)).tolist()
-
-        def misses(word: int) -> list[bool]:
-            return [
-                value not in sync_values(nibble, sf) for value, nibble in zip(values, divmod(word, 16), strict=True)
-            ]
-
-        for word in sorted(self._channel.sync_words or (), key=lambda word: sum(misses(word))):
-            if all(is_lost or not miss for is_lost, miss in zip(are_lost, misses(word), strict=True)):
-                return word
-        high, low = (value // SYNC_STRIDE % 16 for value in values)
-        return None if any(are_lost) or any(misses(high << 4 | low)) else high << 4 | low

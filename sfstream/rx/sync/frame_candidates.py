@@ -9,6 +9,7 @@ import numpy as np
 
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.protocols.frame import Block, Frame, Mode
+from sfstream.rx import work
 from sfstream.rx.sync.column_scores import ColumnScorer
 from sfstream.rx.sync.frame_sync import FrameHypothesis
 from sfstream.rx.tracking.decisions import Columns
@@ -19,6 +20,7 @@ NEGLIGIBLE_LLR = 9.0  # leads that together are this far behind hold one packet 
 # Of a column, over all its copies, for each of its bits. The list decoder needs 0.5, and a preamble's SNR may read low.
 DECODABLE_SNR = 0.3
 TRACKED_HEADER_M = 4  # from this m on, a track needs the header's chirps too, and few lengths are possible
+LEAD_HYPOTHESES = 12  # making and sorting a lead takes as long as following so many
 OWN_PREAMBLE = 0.75  # the prior that a packet has its mode's own preamble; any other is received too
 
 
@@ -45,6 +47,7 @@ class Lead:
 
 def _promising(leads: list[Lead]) -> list[Lead]:
     """Best first, without those that together hold next to none of the probability."""
+    work.spend(hypotheses=LEAD_HYPOTHESES * len(leads))
     leads.sort()
     rest = np.logaddexp.accumulate([-lead.cost for lead in reversed(leads)])[::-1]
     return leads[: np.count_nonzero(rest > rest[0] - NEGLIGIBLE_LLR)] if leads else leads

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from sfstream.phy.chirps import payload_cycles
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
+from sfstream.rx import work
 from sfstream.rx.demodulation.combining import SoftChirps
 from sfstream.rx.items import DELIMITER_CHIRPS, Offsets, Paths
 from sfstream.rx.scheduling.acquirer import MASK_CHIRPS
@@ -103,6 +104,7 @@ class Strips:
     def llrs(self, pieces: Sequence[Piece]) -> np.ndarray:
         """For each end and integer ambiguity. Faint chirps are scored together, since they share their phase error."""
         delays = self.prediction.paths.delays_chips
+        work.spend(bins=2 * sum(piece.outputs.size for piece in pieces))
         if self._track.snr > JOINT_BELOW_SNR or any(piece.soft.paths.delays_chips != delays for piece in pieces):
             return np.sum(
                 [piece.soft.llr(piece.rows[..., None], piece.outputs).sum(axis=1) for piece in pieces], axis=0

@@ -9,14 +9,13 @@ from sfstream.rx.channel import Channel, kinds_on
 from sfstream.rx.decoding.decoders import DecoderChoice, decoder_for
 from sfstream.rx.items import Preamble
 from sfstream.rx.scheduling.acquirer import Acquirer, Extent, Found
-from sfstream.rx.scheduling.scheduler import MIMIC_SNR, SAME_CHIPS
+from sfstream.rx.scheduling.scheduler import MIMIC_SNR, SAME_CHIPS, SATURATED_SNR
 from sfstream.rx.scheduling.synchroniser import Synchroniser
 from sfstream.rx.sync.acquisition import FrameSync, TrackedAcquisition
 from sfstream.rx.sync.direct_acquisition import DirectAcquisition
 from sfstream.rx.sync.identification import HEADER_LIST
 
 WORTH_READING_SNR = 2.0  # as the detector sees a readable preamble that drifts, or fills half of its window
-SATURATED_SNR = 10.0  # the detector reports no more, however loud a chirp
 
 
 class TrackingAcquirer(Acquirer[FrameSync]):

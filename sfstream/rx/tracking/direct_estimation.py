@@ -3,20 +3,23 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import takewhile
+from itertools import pairwise, product, takewhile
+from statistics import median
 
 import numpy as np
 
 from sfstream.kernels import reading as k
+from sfstream.phy.chirps import sync_values
 from sfstream.protocols.frame import Frame
 from sfstream.protocols.senders import senders
 from sfstream.rx.channel import Channel
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
-from sfstream.rx.items import DELIMITER_CHIRPS, Burst, Offsets, View
+from sfstream.rx.items import DELIMITER_CHIRPS, Burst, Offsets, Paths, View
 from sfstream.rx.tracking.estimation import resumed
 from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.reading import Lock, Reader, Reading, after_preamble, as_heard, readable_snr, slip_sizes
+from sfstream.rx.tracking.steady import fit_steady
 from sfstream.rx.tracking.track import Chirps
 
 MOST_UNEXPLAINED = 0.1  # of the power. A model that leaves more blurs each chirp over its taps, and so over values.
@@ -24,12 +27,11 @@ RUN_IN_CHIRPS = 8  # of the preamble, whose line starts the loop
 
 
 def _lock_of(view: View, size: int) -> Lock:
-    run = view.offsets[max(0, view.preamble - RUN_IN_CHIRPS) : view.preamble + 1]
-    (first_chip, last_chip), (first_bins, last_bins) = run.start_chip[[0, -2]], run.cfo_bins[[0, -2]]
-    steps = max(1, len(run) - 2)
-    return Lock(
-        last_chip, last_bins, (last_bins - first_bins) / steps, (last_chip - first_chip) / steps - size * (len(run) > 2)
-    )
+    """With the median step, which a jump does not move."""
+    run = view.offsets[max(0, view.preamble - RUN_IN_CHIRPS) : view.preamble]
+    chips, bins = run.start_chip.tolist(), run.cfo_bins.tolist()
+    drift, period = (median([b - a for a, b in pairwise(values)] or [0]) for values in (bins, chips))
+    return Lock(chips[-1], bins[-1], drift, period and period - size)
 
 
 def _is_sound(frame: Frame, codewords: Sequence[list[int] | None], values: np.ndarray) -> bool:
@@ -68,7 +70,10 @@ def read_directly(burst: Burst, decoder: Decoder, coherent: bool) -> Burst | Non
         return None
     reader, lock = Reader(view.baseband, math.sqrt(noise), filter.noise_gain), _lock_of(view, size)
     blocks = (*frame.blocks, *frame.tail_layout)
-    options = [after_preamble(frame.sf, opening, blocks, frame.chirp_count) for opening in frame.openings]
+    options = [after_preamble(frame.sf, opening, blocks, frame.chirp_count).copy() for opening in frame.openings]
+    for each, (at, nibble) in product(options, enumerate(divmod(burst.sync_word, 16))):
+        value, *others = sync_values(nibble, frame.sf)
+        each[at, k.AT_VALUE] = -1 if others else value
     chirps, reading = max(((each, reader.read(lock, each, snr)) for each in options), key=lambda o: o[1].snrs.sum())
     heard = reading.values
     codewords, jumps = [as_heard(heard, block, frame.sf) for block in frame.blocks], []
@@ -84,10 +89,17 @@ def read_directly(burst: Burst, decoder: Decoder, coherent: bool) -> Burst | Non
     for block, codeword in zip(frame.blocks, codewords, strict=True):
         values[DELIMITER_CHIRPS + block.first : DELIMITER_CHIRPS + block.chirps.stop] = (codeword or []) * block.copies
     known = Chirps(view.preamble + np.arange(len(values)), values, chirps[:, k.AT_SLOPE].astype(int))
+    measured = _measured(view, reader, reading, jumps)
+    every = Chirps.at(np.arange(view.preamble)).join(known)
+    if coherent and (fit := fit_steady(filter, measured.offsets, every, view.preamble, reader.unit)):
+        return replace(burst, views=[_placed(view, *fit)])
     modelled = _modelled(view, filter, known.take(values == heard), jumps, coherent)
-    return replace(
-        burst, views=[modelled if modelled and _agrees(modelled, reading) else _measured(view, reader, reading, jumps)]
-    )
+    return replace(burst, views=[modelled if modelled and _agrees(modelled, reading) else measured])
+
+
+def _placed(view: View, offsets: Offsets, paths: Paths) -> View:
+    start_chip = view.start_chip + offsets.start_chip[0] - view.offsets.start_chip[0]
+    return View(view.baseband, start_chip, view.preamble, offsets, paths)
 
 
 def _agrees(view: View, reading: Reading) -> bool:
@@ -107,20 +119,10 @@ def _modelled(view: View, filter: MatchedFilter, known: Chirps, jumps: list[int]
     whole = predict(track, range(len(view.offsets)))
     if whole.paths.variances.sum() > MOST_UNEXPLAINED * whole.paths.powers.sum():
         return None
-    start_chip = view.start_chip + whole.offsets.start_chip[0] - view.offsets.start_chip[0]
-    return View(
-        view.baseband, start_chip, view.preamble, whole.offsets, whole.paths, {0: 1.0}, whole.jumps, whole.offset_sds
-    )
+    return replace(_placed(view, whole.offsets, whole.paths), jumps=whole.jumps, offset_sds=whole.offset_sds)
 
 
 def _measured(view: View, reader: Reader, reading: Reading, jumps: list[int]) -> View:
     parts = (vars(offsets).values() for offsets in (view.offsets[: view.preamble], reading.offsets))
     offsets = Offsets(*map(np.concatenate, zip(*parts, strict=True)))
-    return View(
-        view.baseband,
-        view.start_chip,
-        view.preamble,
-        offsets,
-        reader.paths(reading.snrs.mean(), len(offsets)),
-        jumps=tuple(jumps),
-    )
+    return replace(_placed(view, offsets, reader.paths(reading.snrs.mean(), len(offsets))), jumps=tuple(jumps))

@@ -108,13 +108,19 @@ def after_preamble(sf: int, opening: Opening, blocks: tuple[Block, ...], count: 
 
 
 @lru_cache(maxsize=256)
+def jump_reach(channel: Channel) -> float:
+    """In bins, and short of the next sync word."""
+    return min(float(jump_steps(channel).max(initial=0)) / 2, SYNC_STRIDE - 2)
+
+
+@lru_cache(maxsize=256)
 def _settings(channel: Channel) -> np.ndarray:
     """A loud chirp's error is taken half at once, and a tenth of it for drift."""
     settings, bins = np.zeros(k.JUMP_REACH + 1), priors.UNMODELLED_HZ * channel.chirp_s
     settings[k.ROUGHNESS] = (priors.UNMODELLED_BINS + bins) ** 2
     settings[k.BINS], settings[k.DRIFT] = settings[k.ROUGHNESS] / 2, (bins / 8) ** 2
     settings[k.DELAY], settings[k.SKEW] = priors.UNMODELLED_CHIPS**2, 0
-    settings[k.JUMP_REACH] = min(jump_steps(channel).max(initial=0) / 2, SYNC_STRIDE - 2)
+    settings[k.JUMP_REACH] = jump_reach(channel)
     return settings
 
 

@@ -1,0 +1,69 @@
+"""A loud packet is read without a search, and comes out as the thorough way would give it."""
+
+import numpy as np
+import pytest
+from receiving import on_air, outcomes, receive
+
+from sfstream import Channel
+from sfstream.phy.modem import Modem
+from sfstream.protocols.transmission import Transmission, transmission
+from sfstream.rx.sync import acquisition, direct_acquisition
+from sfstream.rx.tracking import direct_estimation, estimate_offsets
+from sfstream.sim.link import Impairments
+
+PAYLOAD = bytes(range(100, 112))
+PACKETS = {
+    "lora": transmission(PAYLOAD, "lora", sf=7, cr=5),
+    "ldro": Transmission(Modem(9, cr=6, implicit_header=False, crc=True, ldro=True), PAYLOAD),
+    "m0": transmission(PAYLOAD, sf=8, m=0),
+    "m2": transmission(PAYLOAD, sf=10, m=2),
+    "paper": transmission(PAYLOAD, sf=8, m=1, paper=True),
+}
+
+
+def heard(sent, impairments="crystal", snr_db=5, seed=0):
+    return receive(*on_air(sent, snr_db, seed, impairments), Channel(sf=sent.modem.sf))
+
+
+def forbid(monkeypatch, owner, name):
+    monkeypatch.setattr(owner, name, lambda *_: pytest.fail(f"{name} was needed"))
+
+
+@pytest.mark.parametrize("name", PACKETS)
+def test_no_frame_is_searched_for_and_no_track_is_followed(name, monkeypatch):
+    forbid(monkeypatch, acquisition, "Identifier")
+    forbid(monkeypatch, estimate_offsets, "estimate")
+    forbid(monkeypatch, direct_estimation, "_modelled")
+    assert outcomes(heard(PACKETS[name])) == [(PAYLOAD, None if name == "paper" else True)]
+
+
+@pytest.mark.parametrize("name", PACKETS)
+@pytest.mark.parametrize("tuning_ppm", [0, 15])
+def test_both_ways_measure_alike(name, tuning_ppm, monkeypatch):
+    impairments = Impairments(crystal_ppm=12, drift_hz_s=-60, tuning_ppm=tuning_ppm)
+    (direct,) = heard(PACKETS[name], impairments)
+    monkeypatch.setattr(direct_acquisition, "readable_snr", lambda sf: np.inf)
+    monkeypatch.setattr(direct_estimation, "readable_snr", lambda sf: np.inf)
+    (thorough,) = heard(PACKETS[name], impairments)
+    close = {"time_s": 1e-6, "duration_s": 1e-6, "snr_db": 0.3, "level_dbfs": 0.2, "cfo_hz": 3, "sfo_ppm": 4}
+    close |= {"drift_hz_s": 3 / direct.duration_s, "error_probability": 1e-5}
+    for field, value in vars(thorough).items():
+        assert getattr(direct, field) == (pytest.approx(value, abs=close[field]) if field in close else value), field
+
+
+@pytest.mark.parametrize("jump_hz", [-130, 100])
+@pytest.mark.parametrize("chirp", [6.5, 7.5, 8.5, 9.5, 10.2, 11.5, 12.5, 15.5, 23.5])
+def test_a_jump_anywhere_around_the_delimiter_is_survived(chirp, jump_hz):
+    sent = transmission(PAYLOAD[:6], "lora", sf=12, cr=5, bandwidth_hz=125e3)
+    impairments = Impairments(crystal_ppm=1, jump_hz=jump_hz, jump_s=chirp * 2**12 / 125e3)
+    packets = receive(*on_air(sent, 5, 0, impairments), Channel(bandwidth_hz=125e3, protocols="lora"))
+    assert outcomes(packets) == [(PAYLOAD[:6], True)]
+
+
+@pytest.mark.parametrize("chirp", [3, 8, 9, 10, 11, 14])
+def test_any_one_chirp_before_the_payload_may_fade(chirp):
+    sent = PACKETS["lora"]
+    samples, rate_hz = on_air(sent, 25, lead_s=0.01)
+    samples[round(0.01 * rate_hz) + 256 * chirp :][:256] *= 0.003
+    noisy = samples + 0.2 * np.random.default_rng(chirp).standard_normal(2 * len(samples)).view(complex)
+    assert outcomes(receive(noisy, rate_hz, Channel(sf=7))) == [(PAYLOAD, True)]

@@ -1,0 +1,80 @@
+"""The bound on a channel's work. It is counted, so these tests need no clock."""
+
+import numpy as np
+import pytest
+from receiving import on_air, outcomes, receive
+
+import sfstream
+from sfstream import Channel
+from sfstream.protocols.transmission import transmission
+from sfstream.rx import work
+from sfstream.stream import graph
+
+LOUD = transmission(b"still heard", "lora", sf=7, cr=5)
+
+
+def run(samples, rate_hz, channel):
+    """The packets, the count of each kind of unread signal, and the work."""
+    source = sfstream.from_array(samples, rate_hz)
+    packets = sfstream.receive(source, channel).sink_to_list()
+    with work.allowance(np.inf):
+        source.run()
+        return packets, {heard.kind for heard in graph.overheard(source)}, work.spent_s()
+
+
+def bare_preambles(seconds):
+    """Each looks like the start of a faint packet's long search."""
+    rng, size = np.random.default_rng(1), 256
+    count = round(seconds * 500e3 / size)
+    chirps = np.tile(sfstream.chirp(7), (count, 1)) * (np.arange(count) % 100 < 60)[:, None]
+    return (0.2 * chirps.ravel() + rng.standard_normal(2 * count * size).view(complex)).astype(np.complex64)
+
+
+def test_an_allowance_ends_a_search_and_counts_towards_the_one_around_it():
+    with work.allowance(1.0):
+        with work.allowance(2.5 * work.CALL_S):
+            steps = 0
+            while work.is_allowed():
+                work.spend()
+                steps += 1
+        assert steps == 3
+        assert work.spent_s() == pytest.approx(3 * work.CALL_S) and work.is_allowed()
+
+
+def test_a_budget_saves_only_so_much():
+    budget, second = work.Budget(125e3), 250e3
+    budget.charge(work.SAVINGS_S + 2 * work.SHARE, now=1000 * second)
+    assert budget.allows_at(0) == pytest.approx(1002 * second)
+
+
+def test_a_loud_packet_is_read_among_searches_that_have_used_up_the_work():
+    samples, (packet, _) = bare_preambles(4), on_air(LOUD, 40, lead_s=0, trail_s=0)
+    samples[1_700_000:][: len(packet)] += 3 * packet
+    packets, kinds, spent_s = run(samples, 500e3, Channel(sf=7))
+    assert outcomes(packets) == [(b"still heard", True)]
+    assert "unsearched" in kinds
+    assert spent_s < work.SAVINGS_S + 4 * work.SHARE + 4 * work.STEP_S
+
+
+def test_a_loud_preamble_that_leads_nowhere_is_reported_beside_a_good_packet():
+    (whole, rate_hz), lead = on_air(LOUD, 10), 25_000
+    cut = whole[: lead + 8 * 256]
+    packets, kinds, _ = run(np.concatenate([cut, whole]), rate_hz, Channel(sf=7))
+    assert (outcomes(packets), kinds) == ([(b"still heard", True)], {"preamble"})
+
+
+def test_a_packet_that_cancel_uncovers_is_not_reported_as_unread():
+    (loud, rate_hz), other = on_air(LOUD, 30), transmission(b"underneath", "lora", sf=7, cr=5)
+    for lead_s in (0.0412, 0.0433, 0.0454):
+        weak, _ = on_air(other, 40, seed=1, lead_s=lead_s, trail_s=0.1)
+        packets, kinds, _ = run(loud + 0.15 * weak[: len(loud)], rate_hz, Channel(sf=7))
+        assert (sorted(outcomes(packets)), kinds) == ([(b"still heard", True), (b"underneath", True)], set())
+
+
+def test_a_run_that_is_stopping_searches_no_more_but_reads_what_is_loud(monkeypatch):
+    channel = Channel(sf=7)
+    faint, loud = on_air(transmission(b"faint", sf=7, m=2), -15), on_air(LOUD, 5)
+    monkeypatch.setattr(work, "STOP_GRACE_S", 0)
+    with work.stopping():
+        assert (receive(*faint, channel), outcomes(receive(*loud, channel))) == ([], [(b"still heard", True)])
+    assert outcomes(receive(*faint, channel)) == [(b"faint", True)]
