@@ -63,9 +63,14 @@ class report_once(Operator):
 
     def process(self, item: object) -> Iterator[object]:
         if isinstance(item, Packet):
-            inputs = self._fuser.joined  # the graph is synchronous, so they are this packet's
+            inputs, reach_s = (
+                self._fuser.joined,
+                self._fuser.reach_s,
+            )  # the graph is synchronous, so they are this packet's
             for earlier, others in self._recent:
-                if not inputs & others and is_repeat(item, earlier, self._fuser.reach_s):
+                # One gateway can hear a payload twice, but not twice at once.
+                may_differ = inputs & others and abs(item.time_s - earlier.time_s) + reach_s > item.duration_s
+                if not may_differ and is_repeat(item, earlier, reach_s):
                     others |= inputs
                     return
             if item.verified is not False:

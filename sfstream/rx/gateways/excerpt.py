@@ -10,7 +10,7 @@ from sfstream.rx.scheduling.scheduler import Scheduler
 from sfstream.rx.scheduling.unread import Unread
 from sfstream.rx.step import Step
 from sfstream.rx.sync.acquisition import FrameSync
-from sfstream.rx.sync.sync import TrackingAcquirer
+from sfstream.rx.sync.sync import EitherAcquirer
 
 WORTH_SENDING_SIGNIFICANCE = 8.0  # such a preamble is passed on even if its frame could not be read
 HEARTBEAT_S = 1.0
@@ -29,7 +29,7 @@ class Excerpt(Step):
 
     def process(self, detected: Detected) -> Iterator[Baseband]:
         baseband = detected.baseband
-        scheduler = self._scheduler = self._scheduler or Scheduler(baseband.channel, TrackingAcquirer(), Unread())
+        scheduler = self._scheduler = self._scheduler or Scheduler(baseband.channel, EitherAcquirer(), Unread())
         self._note_heard(baseband)
         self._want(scheduler, scheduler.push(baseband, detected.preambles))
         settled = min(scheduler.oldest_needed, self._heard)

@@ -3,16 +3,16 @@
 from collections.abc import Collection
 
 from sfstream.rx.decoding.decoders import DecoderChoice
+from sfstream.rx.gateways.direct import GatewayAcquirer
 from sfstream.rx.gateways.matcher import Matcher
 from sfstream.rx.scheduling.fuser import Fuser, Fusion
 from sfstream.rx.scheduling.gateway import Gateway
 from sfstream.rx.sync.acquisition import FrameSync
-from sfstream.rx.sync.sync import TrackingAcquirer
 
 
 class Fuse(Fuser[FrameSync]):
     def __init__(self, inputs: int, coherent: bool = True, decoder: DecoderChoice = "list") -> None:
-        self._tracking = TrackingAcquirer(coherent, decoder)
+        self._tracking = GatewayAcquirer(coherent, decoder)
         super().__init__(inputs, self._tracking)
 
     def _gather(self, home: Gateway, first: FrameSync, absent: Collection[Gateway]) -> Fusion | None:

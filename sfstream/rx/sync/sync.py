@@ -62,14 +62,16 @@ class _EitherWay:
         return (yield from self._thorough.run())
 
 
-class _EitherAcquirer(TrackingAcquirer):
+class EitherAcquirer(TrackingAcquirer):
     def acquire(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> Any:
-        direct = DirectAcquisition(preamble, channel, buffer, self.decoder)
-        return _EitherWay(direct, super().acquire(preamble, channel, buffer))
+        return _EitherWay(self._direct(preamble, channel, buffer), super().acquire(preamble, channel, buffer))
+
+    def _direct(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> DirectAcquisition:
+        return DirectAcquisition(preamble, channel, buffer, self.decoder)
 
 
 class Sync(Synchroniser):
-    """Fits the preamble, slides the mask, and identifies the frame."""
+    """Reads a loud preamble and header directly. For any other, slides the mask and searches for the frame."""
 
     def __init__(self, coherent: bool = True, decoder: DecoderChoice = "list") -> None:
-        super().__init__(_EitherAcquirer(coherent, decoder))
+        super().__init__(EitherAcquirer(coherent, decoder))

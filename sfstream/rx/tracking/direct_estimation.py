@@ -20,7 +20,7 @@ from sfstream.rx.tracking.estimation import resumed
 from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.reading import Lock, Reader, Reading, after_preamble, as_heard, readable_snr, slip_sizes
 from sfstream.rx.tracking.steady import fit_steady
-from sfstream.rx.tracking.track import Chirps
+from sfstream.rx.tracking.track import Chirps, Track
 
 MOST_UNEXPLAINED = 0.1  # of the power. A model that leaves more blurs each chirp over its taps, and so over values.
 RUN_IN_CHIRPS = 8  # of the preamble, whose line starts the loop
@@ -58,10 +58,26 @@ def _slips(reading: Reading, frame: Frame, channel: Channel, first_bad: int) -> 
 
 
 def read_directly(burst: Burst, decoder: Decoder, coherent: bool) -> Burst | None:
-    """None if a chirp, a block or the packet's check leaves doubt."""
-    frame, view, size = burst.frame, burst.views[0], 2**burst.frame.sf
-    if len(burst.views) > 1 or frame.blocks[0].columns == 1:
+    """None unless some gateway's chirps, blocks and check leave no doubt. The others follow what it read."""
+    if burst.frame.blocks[0].columns == 1:
         return None
+    readings = [_read_view(view, burst, decoder, coherent) for view in burst.views]
+    if not (first := next(filter(None, readings), None)):
+        return None
+    views = [
+        reading[0] if reading else _followed(view, first[1], coherent)
+        for view, reading in zip(burst.views, readings, strict=True)
+    ]
+    return replace(burst, views=views)
+
+
+def _followed(view: View, known: Chirps, coherent: bool) -> View:
+    return _predicted(view, resumed(view, coherent).follow(known._replace(indices=view.preamble + known.indices)))
+
+
+def _read_view(view: View, burst: Burst, decoder: Decoder, coherent: bool) -> tuple[View, Chirps] | None:
+    """With the chirps behind the preamble, counted from there."""
+    frame, size = burst.frame, 2**burst.frame.sf
     preamble = view.offsets[: view.preamble]
     filter = MatchedFilter(view.baseband).calibrated(preamble)
     noise = float(np.sort(filter.noise(preamble))[len(preamble) // 2])
@@ -90,11 +106,11 @@ def read_directly(burst: Burst, decoder: Decoder, coherent: bool) -> Burst | Non
         values[DELIMITER_CHIRPS + block.first : DELIMITER_CHIRPS + block.chirps.stop] = (codeword or []) * block.copies
     known = Chirps(view.preamble + np.arange(len(values)), values, chirps[:, k.AT_SLOPE].astype(int))
     measured = _measured(view, reader, reading, jumps)
-    every = Chirps.at(np.arange(view.preamble)).join(known)
+    read, every = known._replace(indices=np.arange(len(values))), Chirps.at(np.arange(view.preamble)).join(known)
     if coherent and (fit := fit_steady(filter, measured.offsets, every, view.preamble, reader.unit)):
-        return replace(burst, views=[_placed(view, *fit)])
+        return _placed(view, *fit), read
     modelled = _modelled(view, filter, known.take(values == heard), jumps, coherent)
-    return replace(burst, views=[modelled if modelled and _agrees(modelled, reading) else measured])
+    return modelled if modelled and _agrees(modelled, reading) else measured, read
 
 
 def _placed(view: View, offsets: Offsets, paths: Paths) -> View:
@@ -116,9 +132,12 @@ def _modelled(view: View, filter: MatchedFilter, known: Chirps, jumps: list[int]
     llrs = track.llrs[view.preamble :][known.slopes > 0]
     if llrs.min() < math.log(filter.size) / 2:
         return None
+    modelled = _predicted(view, track)
+    return modelled if modelled.paths.variances.sum() <= MOST_UNEXPLAINED * modelled.paths.powers.sum() else None
+
+
+def _predicted(view: View, track: Track) -> View:
     whole = predict(track, range(len(view.offsets)))
-    if whole.paths.variances.sum() > MOST_UNEXPLAINED * whole.paths.powers.sum():
-        return None
     return replace(_placed(view, whole.offsets, whole.paths), jumps=whole.jumps, offset_sds=whole.offset_sds)
 
 

@@ -54,7 +54,7 @@ def resumed(view: View, coherent: bool, filter: MatchedFilter | None = None) -> 
     return track.framed(offsets.cfo_bins[-1] + shifts, np.log(probabilities))
 
 
-def _through_first_block(view: View, burst: Burst, coherent: bool) -> Track:
+def through_first_block(view: View, burst: Burst, coherent: bool) -> Track:
     """Where the air has two forms of a chirp, the louder is taken."""
     track, sf = resumed(view, coherent), burst.frame.sf
 
@@ -165,14 +165,14 @@ def _all_paths(predictions: Sequence[Prediction]) -> Paths:
 def estimate(burst: Burst, decoder: Decoder | None, coherent: bool) -> Burst:
     """Without a decoder, only the preamble, the first block, pilots and header are followed."""
     frame, sound = burst.frame, None
-    tracks: Sequence[Track] = [_through_first_block(view, burst, coherent) for view in burst.views]
+    tracks: Sequence[Track] = [through_first_block(view, burst, coherent) for view in burst.views]
     if decoder is None:
         tracks = guided(tracks, _pilots(frame.blocks, frame.sf))
     else:
         tracks, decisions = _reconsidered(tracks, *_forwards(tracks, frame, decoder), decoder)
         if any(shifts := [misplacement(track, frame, decisions) for track in tracks]):
             burst = replace(burst, views=[moved(*each) for each in zip(burst.views, shifts, strict=True)])
-            starts = [_through_first_block(view, burst, coherent) for view in burst.views]
+            starts = [through_first_block(view, burst, coherent) for view in burst.views]
             tracks, decisions = _reconsidered(starts, guided(starts, _decided(decisions, frame.sf)), decisions, decoder)
         if frame.tail and len(decisions) == len(frame.blocks):
             sound = senders(frame, [each.codewords.values[0].tolist() for each in decisions])
