@@ -32,7 +32,7 @@ FIELDS = FIRST_TAP + len(TAP_DELAYS) * TAP_FIELDS
 # The oscillator's constants. Those called noise are variances per chirp.
 CHIPS_PER_CYCLE, JERK_DECAY, PHASE_NOISE, DRIFT_NOISE, JERK_NOISE, JERK_PER_DRIFT, JERK_PER_JERK, JUMP = range(8)
 # A channel model's columns.
-FADING_RATE, TAPS, ROUGH_FREQUENCY, ROUGH_DRIFT, ROUGH_DELAY = range(5)
+FADING_RATE, TAPS, ROUGH_DELAY = range(3)
 
 WEAKEST_PATH = 0.01  # of the total power: a path that has been silent may always grow by this much
 
@@ -85,12 +85,11 @@ def advance(row: np.ndarray, chirps: float, jitter: float, oscillator: np.ndarra
     drift_squared = row[DRIFT] ** 2 + row[COVARIANCE + DRIFT * diagonal]
     wander = oscillator[JERK_NOISE] + oscillator[JERK_PER_DRIFT] * drift_squared
     wander += oscillator[JERK_PER_JERK] * row[JERK] ** 2
-    jitter += chirps * model[ROUGH_FREQUENCY]
     row[COVARIANCE] += chirps * oscillator[PHASE_NOISE] + jitter / 3
     row[COVARIANCE + FREQUENCY] += jitter / 2
     row[COVARIANCE + FREQUENCY * STATES] += jitter / 2
     row[COVARIANCE + FREQUENCY * diagonal] += jitter
-    row[COVARIANCE + DRIFT * diagonal] += chirps * (oscillator[DRIFT_NOISE] + model[ROUGH_DRIFT])
+    row[COVARIANCE + DRIFT * diagonal] += chirps * oscillator[DRIFT_NOISE]
     row[COVARIANCE + JERK * diagonal] += chirps * wander
     row[COVARIANCE + DELAY * diagonal] += chirps * model[ROUGH_DELAY]
 

@@ -11,7 +11,7 @@ from sfstream.kernels.smoother import MOMENTS, SMEAR, blend, phase_covariance, s
 from sfstream.rx.demodulation.matched_filter import RESPONSE_BINS
 from sfstream.rx.tracking import priors
 
-SIZE, OSCILLATOR, STEADY = 4096, priors.oscillator_constants(Channel()), np.array([[0.0, 1, 0, 0, 0]])
+SIZE, OSCILLATOR, STEADY = 4096, priors.oscillator_constants(Channel()), np.array([[0.0, 1, 0]])
 SDS = np.array([0.03, 0.01, 1e-3, 1e-5, 0.05, 1e-3])
 
 

@@ -53,7 +53,7 @@ def _promising(leads: list[Lead]) -> list[Lead]:
     return leads[: np.count_nonzero(rest > rest[0] - NEGLIGIBLE_LLR)] if leads else leads
 
 
-def mode_priors(hypotheses: Sequence[FrameHypothesis], mode: Mode) -> np.ndarray:
+def _mode_priors(hypotheses: Sequence[FrameHypothesis], mode: Mode) -> np.ndarray:
     """Of one length in this mode, given how long the preamble seemed. A faint one's start is a few chirps unsure."""
     sharpness = 0.4 * min(hypotheses[0].fit.snr, 3)
     misfits = np.abs(np.array([each.end for each in hypotheses]) - mode.preamble)
@@ -97,7 +97,7 @@ class Leads:
     def _of_mode(self, alike: Sequence[FrameHypothesis], mode: Mode, copies: int, jumping: bool) -> Iterator[Lead]:
         (_, pilot), (_, header) = mode.header_block.fixed[:2]
         values = np.array([pilot, *range(header + 1, header + 1 + mode.capacity)])
-        shifts, priors = [each.end - self._hypotheses[0].end for each in alike], mode_priors(alike, mode)
+        shifts, priors = [each.end - self._hypotheses[0].end for each in alike], _mode_priors(alike, mode)
         score = ColumnScorer.jumped_llrs if jumping else ColumnScorer.llrs
         llrs = np.sum([score(scorer, shifts, mode.cr, copies, values) for scorer in self._scorers], axis=0)
         promise = llrs[..., 1:] + llrs[..., :1]

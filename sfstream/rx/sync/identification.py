@@ -17,7 +17,7 @@ from sfstream.protocols.frame import Frame, Mode
 from sfstream.rx import work
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.statistics import log_sum
-from sfstream.rx.sync.frame_candidates import Lead, Leads, mode_priors
+from sfstream.rx.sync.frame_candidates import Lead, Leads
 from sfstream.rx.sync.frame_sync import FrameHypothesis
 from sfstream.rx.tracking.decisions import Decision, decode_along, guided
 from sfstream.rx.tracking.jump_search import across_a_jump, may_hide_a_jump
@@ -81,7 +81,7 @@ class Identifier:
             and best.fit.significance > 2 * DECISIVE_LLR
         ):
             found += self._search(leads.jumping(), budget // 4)
-        return self._realigned(found)
+        return found
 
     def _search(self, leads: list[Lead], budget: int) -> list[Guess]:
         found, best_llr = list[Guess](), -math.inf
@@ -98,47 +98,7 @@ class Identifier:
             else:
                 heapq.heappush(leads, self._track(lead))
                 budget -= 1
-        return found + [guess for lead in self._look_alikes(winner(found)[0], leads) for guess in self._decode(lead)]
-
-    def _look_alikes(self, best: Guess | None, leads: Sequence[Lead]) -> Iterator[Lead]:
-        """Below SF12 the header's chirp does not hold all of m, so other modes can share the winner's pilots."""
-        if not (best and best.frame and best.frame.mode and best.llr > 0):
-            return
-        mode, length, size = best.frame.mode, best.frame.length, 2**self._channel.sf
-        tried = {mode}
-        for lead in sorted(leads):
-            other, shift = lead.mode, lead.hypothesis.end - best.hypothesis.end
-            if not other or other in tried or shift % mode.cr or length > other.capacity:
-                continue
-            is_alike = (other.cr, other.header(length) % size) == (mode.cr, mode.header(length) % size)
-            if is_alike and lead.hypothesis.kind == best.hypothesis.kind:
-                tried.add(other)
-                pilots = dict(enumerate([size // 2, other.header(length) % size][: len(lead.pilots)]))
-                yield self._track(replace(lead, pilots=pilots))
-
-    def _realigned(self, found: list[Guess]) -> list[Guess]:
-        """Repetition hides a shift by whole blocks. With the winner's values known, the mask and the edges show it."""
-        best, _ = winner(found)
-        if not (best and best.first and best.frame and best.frame.mode and best.frame.m and best.llr > 0):
-            return found
-        frame, decided = best.frame, [(best.first.block, best.first.usable)]
-        alike = [
-            each
-            for each in self._hypotheses
-            if each.kind == best.hypothesis.kind and (each.end - best.hypothesis.end) % frame.cr == 0
-        ]
-        if len(alike) == 1:
-            return found
-        llrs = mode_priors(alike, best.frame.mode)
-        llrs += [
-            sum(track.llr for track in guided(self._tracks(each), decided, self._heard, TRACKING_EFFORT))
-            for each in alike
-        ]
-        shifted = [
-            best._replace(hypothesis=each, llr=best.llr + llr)
-            for each, llr in zip(alike, llrs - llrs.max(), strict=True)
-        ]
-        return shifted + [guess for guess in found if guess.frame != frame or guess.hypothesis not in alike]
+        return found
 
     def _track(self, lead: Lead) -> Lead:
         guides = guided(

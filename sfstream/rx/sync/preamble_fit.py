@@ -12,16 +12,10 @@ from sfstream.rx.demodulation.matched_filter import RESPONSE_BINS, MatchedFilter
 from sfstream.rx.items import Baseband, Offsets, Preamble
 from sfstream.rx.statistics import log_sum
 from sfstream.rx.tracking.jumps import LOST_LLR, around, jump_steps
-from sfstream.rx.tracking.priors import LOUD_SNR
-from sfstream.rx.tracking.start import POSITION_SD_CHIPS, hint_chirps
+from sfstream.rx.tracking.start import POSITION_SD_CHIPS
 from sfstream.rx.tracking.track import Chirps, Track
 
-FEWEST_CHIRPS, SYNC_CHIRPS = 4, 2
-FADE_DEPTH = 100.0  # a loud run goes on through chirps this much weaker
-WALK_BINS = 1.6  # by which a loud chirp may leave the line of its neighbours: a bin, or a nearby echo
-JUMP_LEVEL = 4.0  # a jump leaves the power within this factor; otherwise the chirp is another packet's
-# Prefers the detected peak to another packet's, and falls off more slowly than a peak's own side lobes.
-NEARNESS = (1 / (1 + (RESPONSE_BINS / 2) ** 2)).astype(np.float32)
+FEWEST_CHIRPS = 4
 PHASE_REFERENCE_SNR = 4.0  # summed over the neighbours on each side, from which a faint chirp's phase is judged
 LEAST_SNR = 0.2  # 128 such chirps are still too faint to detect
 END_LLR = 14.0  # ends less likely than this, one in a million, are not tried
@@ -65,37 +59,7 @@ def _best_run(scores: np.ndarray) -> range:
     return range(int(totals[: stop + 1].argmin()), stop)
 
 
-def _loud_start(
-    hint: Preamble, responses: np.ndarray, window: slice, size: int
-) -> tuple[Preamble, int, list[int]] | None:
-    """From the chirps' own peaks, since the detector may have seen only side lobes: a new hint, a length, any jumps."""
-    powers = responses.real**2 + responses.imag**2
-    is_peak = (powers >= np.roll(powers, 1, axis=1)) & (powers >= np.roll(powers, -1, axis=1))
-    nearest = (powers * is_peak * NEARNESS).argmax(axis=1)
-    peaks, places = powers[np.arange(len(powers)), nearest], -RESPONSE_BINS[nearest]
-    loud = peaks > max(LOUD_SNR / 2, np.sort(peaks[window])[-FEWEST_CHIRPS] / FADE_DEPTH)
-    walks, both = np.diff(places), loud[1:] & loud[:-1]
-    near = np.sort(walks[window][both[window] & (np.abs(walks[window]) < WALK_BINS)])
-    if len(near) < FEWEST_CHIRPS - 1:
-        return None
-    linked = both & (np.abs(walks - near[len(near) // 2]) < WALK_BINS)
-    is_level = np.maximum(peaks[1:], peaks[:-1]) < JUMP_LEVEL * np.minimum(peaks[1:], peaks[:-1])
-    links = _best_run(np.where(linked, 1, np.where(both & is_level, -0.5, np.where(both, -FEWEST_CHIRPS, -1))))
-    jumps = np.flatnonzero((both & ~linked)[links.start : links.stop]) + 1
-    snr = float(peaks[links.start : links.stop + 1].mean())
-    if len(links) < FEWEST_CHIRPS - 1 or snr < LOUD_SNR:
-        return None
-    first = slice(links.start, links.start + min(len(links) + 1, hint_chirps(snr), *jumps))
-    steps, weights = np.arange(first.stop - first.start), np.minimum(peaks[first], snr) * loud[first]
-    centred = steps - steps @ weights / weights.sum()
-    slope = float(places[first] @ (weights * centred) / (weights @ centred**2))
-    chip = (places[first] - slope * steps) @ weights / weights.sum()
-    chip += hint.start_chip + (first.start - window.start) * (size + hint.slope)
-    hint = Preamble(float(chip), len(steps), snr, slope=hint.slope + slope, doppler=round(hint.doppler))
-    return hint, len(links) + 1, jumps.tolist()
-
-
-def _faint_run(hint: Preamble, outputs: np.ndarray, snr: float) -> range:
+def _likeliest_run(hint: Preamble, outputs: np.ndarray, snr: float) -> range:
     """Each chirp is judged by its power, and by its phase against its neighbours' as far as the hint is coherent."""
     llrs = np.abs(outputs) ** 2 * snr / (1 + snr) - math.log1p(snr)
     if reach := min(math.ceil(PHASE_REFERENCE_SNR / snr), (hint.coherence_chirps - 1) // 2):
@@ -119,34 +83,23 @@ def fit_preamble(baseband: Baseband, hint: Preamble, coherent: bool) -> Preamble
         return None
     responses /= np.float32(math.sqrt(filter.noise_gain))
     stop_chip = offsets.start_chip[-1] + size
-    if loud := _loud_start(hint, responses, window, size):
-        (hint, expected, jumps), first = loud, 0
-    else:
-        outputs = responses[:, len(RESPONSE_BINS) // 2]
-        snr = max(LEAST_SNR, min(hint.snr, float(np.mean(np.abs(outputs[window]) ** 2)) - 1))
-        run = _faint_run(hint, outputs, snr)
-        if len(run) < FEWEST_CHIRPS:
-            return None
-        hint = replace(hint, snr=max(LEAST_SNR, float(np.mean(np.abs(outputs[run]) ** 2)) - 1))
-        first, expected, jumps = run.start - margin, len(run), []
-    track = Track.start(filter, hint, first, unit, coherent)
-    return _to_the_end(track, round((stop_chip - track.origin_chip) / size), expected, bool(loud), jumps)
+    outputs = responses[:, len(RESPONSE_BINS) // 2]
+    snr = max(LEAST_SNR, min(hint.snr, float(np.mean(np.abs(outputs[window]) ** 2)) - 1))
+    run = _likeliest_run(hint, outputs, snr)
+    if len(run) < FEWEST_CHIRPS:
+        return None
+    hint = replace(hint, snr=max(LEAST_SNR, float(np.mean(np.abs(outputs[run]) ** 2)) - 1))
+    track = Track.start(filter, hint, run.start - margin, unit, coherent)
+    return _to_the_end(track, round((stop_chip - track.origin_chip) / size), len(run))
 
 
-def _to_the_end(track: Track, room: int, expected: int, is_seen: bool, jumps: Sequence[int]) -> PreambleFit | None:
-    """If the chirps' own peaks were seen to stop after the expected number, that is taken as confirmed sooner."""
+def _to_the_end(track: Track, room: int, expected: int, jumps: Sequence[int] = ()) -> PreambleFit | None:
     totals = np.zeros(1)
     while track.stop < room and (track.stop < expected or totals[-1] > totals.max() - PAST_END_LLR):
         stop = min(room, max(expected, track.stop) + 3 + int(8 / track.snr))
         track = track.follow(Chirps.at(np.arange(track.stop, stop)), jumps)
         totals = np.concatenate([[0], np.cumsum(track.llrs)])
-        if is_seen and totals.argmax() == expected:
-            break
     before, totals[:FEWEST_CHIRPS] = track.llr - totals[-1], -np.inf
-    if is_seen and expected < (overrun := int(totals.argmax())) <= expected + SYNC_CHIRPS:
-        # Where chirps are long, a low sync nibble is followed as a jump. Only the mask can tell which it is.
-        totals[overrun:] -= totals[overrun] - totals[expected]
-        totals[expected : overrun + 1] = totals[expected]
     if (length := int(totals.argmax())) < FEWEST_CHIRPS:
         return None
     # Noise gets a try at every position that the hint could tell apart, four times in the length of a run.
@@ -161,5 +114,5 @@ def past_a_jump(fit: PreambleFit) -> PreambleFit | None:
     if not len(jump_steps(fit.track.channel)):
         return None
     jumps = around(np.arange(2, fit.room), end - 2, fit.snr)
-    longer = _to_the_end(fit.track.until(jumps[0]), fit.room, min(jumps[-1], fit.room), False, jumps)
+    longer = _to_the_end(fit.track.until(jumps[0]), fit.room, min(jumps[-1], fit.room), jumps)
     return longer if longer and longer.significance > fit.significance + LOST_LLR / 2 else None

@@ -25,7 +25,6 @@ from sfstream.rx.tracking.start import hint_chirps
 from sfstream.rx.tracking.track import STRETCH_CHIRPS, Chirps, Track
 
 LOST_AFTER = 4  # blocks in a row without a usable column; a track does not come back from so long a guess
-SWEEPS = 2  # over the doubtful blocks. A third changed no packet in 400 at threshold
 
 
 def resumed(view: View, coherent: bool, filter: MatchedFilter | None = None) -> Track:
@@ -112,18 +111,15 @@ def _reconsidered(
 ) -> tuple[Sequence[Track], list[Decision]]:
     """Decide the doubtful blocks again, now that the tracks are known on both sides of them."""
     sf = starts[0].channel.sf
-    for _ in range(SWEEPS):
-        doubtful: list[tuple[Block, Columns]] = [
-            (each.block, {})
-            for each in decisions
-            if each.codewords.error_probability >= SETTLED or may_hide_a_jump(each, tracks[0])
-        ]
-        again = {each.block: each for each in decode_along(tracks, doubtful, decoder)} if doubtful else {}
-        before, decisions = decisions, [again.get(each.block, each) for each in decisions]
-        if _decided(before, sf) == _decided(decisions, sf):
-            break
-        tracks = guided(starts, _decided(decisions, sf))
-    return tracks, decisions
+    doubtful: list[tuple[Block, Columns]] = [
+        (each.block, {})
+        for each in decisions
+        if each.codewords.error_probability >= SETTLED or may_hide_a_jump(each, tracks[0])
+    ]
+    again = {each.block: each for each in decode_along(tracks, doubtful, decoder)} if doubtful else {}
+    before, decisions = decisions, [again.get(each.block, each) for each in decisions]
+    is_unchanged = _decided(before, sf) == _decided(decisions, sf)
+    return tracks if is_unchanged else guided(starts, _decided(decisions, sf)), decisions
 
 
 def _tail(track: Track, frame: Frame, sound: Senders | None) -> list[Prediction]:

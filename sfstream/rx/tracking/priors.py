@@ -37,35 +37,29 @@ LOCK_SD = 0.15  # bins and chips: what two down-chirps leave unknown at the leas
 class ChannelModel(NamedTuple):
     coherence_chirps: float  # of the gains
     taps: int
-    rough: bool = False  # the oscillator does what it likes, which only a loud packet can show
 
     @property
     def prior_llr(self) -> float:
         """Against one steady path. Each departure costs little, so white noise loses nothing and data decides."""
-        return -3.0 * (self.coherence_chirps < math.inf) - math.log(self.taps) - 2.0 * self.rough
+        return -3.0 * (self.coherence_chirps < math.inf) - math.log(self.taps)
 
     @property
     def row(self) -> list[float]:
-        bins, drift = (
-            (0.05, 0.01) if self.rough else (0.0, 0.0)
-        )  # per root chirp: the most that a loud chirp can follow
         chips = 0.3 if self.taps > 1 else 0.0  # by which the paths' centre may move while their gains last
-        return [1 / self.coherence_chirps, self.taps, bins**2, drift**2, chips**2 / self.coherence_chirps]
+        return [1 / self.coherence_chirps, self.taps, chips**2 / self.coherence_chirps]
 
 
 # A model serves gains that last within a factor of 2.5 of its own, so these cover all down to single chirps.
 CHANNEL_MODELS = (
     *(ChannelModel(chirps, taps) for chirps in (math.inf, 80, 12, 2.4) for taps in (1, len(h.TAP_DELAYS))),
     ChannelModel(80, 3),  # a town: echoes within a chip, which fade slowly
-    ChannelModel(2.4, 1, rough=True),
-    ChannelModel(12, len(h.TAP_DELAYS), rough=True),
 )
 
 
 @cache
-def model_table(coherent: bool, loud: bool) -> np.ndarray:
-    """Without `coherent`, no gain outlasts the fastest model's. A faint packet's fading would pass for roughness."""
-    table = np.array([model.row for model in CHANNEL_MODELS if loud or not model.rough])
+def model_table(coherent: bool) -> np.ndarray:
+    """Without `coherent`, no gain outlasts the fastest model's."""
+    table = np.array([model.row for model in CHANNEL_MODELS])
     if not coherent:
         table[:, h.FADING_RATE] = table[:, h.FADING_RATE].max()
     return table

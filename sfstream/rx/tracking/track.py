@@ -76,7 +76,7 @@ class Track:
     def start(cls, filter: MatchedFilter, hint: Preamble, first: int, unit: float, coherent: bool) -> "Track":
         """Before any chirp is heard. Chirp 0 is number `first` of the hint's run."""
         middle, size = (hint.chirps - 1) / 2, filter.size
-        models = priors.model_table(coherent, hint.snr > priors.LOUD_SNR)
+        models = priors.model_table(coherent)
         beam = first_hypotheses(hint, filter.baseband.channel, models, middle - first)
         origin_chip = hint.start_chip + middle * hint.slope + first * size
         return cls(filter, models, origin_chip, unit, beam, log_sum(beam[:, h.WEIGHT]))
