@@ -17,6 +17,7 @@ HYPOTHESIS_S = 0.8e-6  # for each chirp followed or smoothed
 BIN_S = 1.3e-8  # of a spectrum, or of a word's likelihood on each path of a list
 
 SHARE = 0.15  # of a second's work that a second of signal earns. Noise alone uses about a tenth of that.
+REFUNDED_SHARE = 0.3  # the same for searches that found a frame: faint SF7+5 packets, end to end, need 0.28
 SAVINGS_S = 0.15  # the most that a channel can save up
 STEP_S = 0.45  # the most that one step of a search may take. It may run into debt, so one faint packet is never short.
 STOP_GRACE_S = 0.5  # leaves as much again for the samples in hand, within a second
@@ -67,19 +68,31 @@ def allowance(work_s: float = STEP_S) -> Iterator[None]:
         _meter.spent_s, _meter.limit_s = outer[0] + _meter.spent_s, outer[1]
 
 
-class Budget:
-    """A channel's account, kept as the sample by which the signal will have paid for all the work done."""
+class Account:
+    """Kept as the sample by which the signal will have paid for all that was charged."""
 
-    def __init__(self, bandwidth_hz: float) -> None:
-        self._samples_per_s = 2 * bandwidth_hz / SHARE
-        self.paid_at = -math.inf
+    def __init__(self, bandwidth_hz: float, share: float, savings_s: float) -> None:
+        self._samples_per_s, self._savings_s, self._paid_at = 2 * bandwidth_hz / share, savings_s, -math.inf
 
     def charge(self, work_s: float, now: float) -> None:
-        self.paid_at = max(self.paid_at, now - SAVINGS_S * self._samples_per_s) + work_s * self._samples_per_s
+        self._paid_at = max(self._paid_at, now - self.samples_for(self._savings_s)) + self.samples_for(work_s)
 
     def samples_for(self, work_s: float) -> float:
         return work_s * self._samples_per_s
 
     def allows_at(self, debt_s: float) -> float:
         """The sample from which no more than this is owed."""
-        return self.paid_at - debt_s * self._samples_per_s
+        return self._paid_at - self.samples_for(debt_s)
+
+
+class Budget(Account):
+    """A channel's. What is paid back for the frames that it finds is limited too, since clutter can pass for them."""
+
+    def __init__(self, bandwidth_hz: float) -> None:
+        super().__init__(bandwidth_hz, SHARE, SAVINGS_S)
+        self._refunds = Account(bandwidth_hz, REFUNDED_SHARE, STEP_S)
+
+    def refund(self, work_s: float, now: float) -> None:
+        if self._refunds.allows_at(0) <= now:
+            self._refunds.charge(work_s, now)
+            self.charge(-work_s, now)

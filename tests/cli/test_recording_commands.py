@@ -140,10 +140,10 @@ def test_a_refusal_changes_nothing(run, broken, tmp_path, command, message):
 
 def test_ctrl_c_keeps_what_a_pipe_has_delivered(run, monkeypatch):
     class Radio(io.BytesIO):
-        def readinto(self, buffer):
+        def read1(self, size):
             if self.tell() >= 2**18:
                 raise KeyboardInterrupt
-            return super().readinto(buffer)
+            return super().read1(min(size, 2**16))
 
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(Radio(bytes(range(256)) * 2**12)))
     run("convert - a.zarr --format cu8 --rate 1M", 130)

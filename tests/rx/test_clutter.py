@@ -175,6 +175,6 @@ def test_no_packet_is_invented_and_work_is_bounded(seed):
     case = draw(seed)
     with work.allowance(np.inf):
         heard = outcomes(receive(case.samples, case.rate_hz, case.channel))
-        earned_s = work.SAVINGS_S + work.SHARE * len(case.samples) / case.rate_hz
-        assert work.spent_s() < earned_s + 2 * work.STEP_S, case.description
+        earned_s = work.SAVINGS_S + (work.SHARE + work.REFUNDED_SHARE) * len(case.samples) / case.rate_hz
+        assert work.spent_s() < earned_s + 3 * work.STEP_S, case.description
     assert [(payload, verified) for payload, verified in heard if verified is not False] == [], case.description

@@ -15,6 +15,7 @@ from sfstream.stream.source import CHUNK_SAMPLES
 from sfstream.support.errors import SfstreamError, require
 
 BLOCK_S, LONGEST_BLOCK_S = 0.01, 0.1
+LARGE_BUFFER_SAMPLES = 2**14  # smaller ones are read many at a time, which saves calls
 QUEUE_BYTES = 64 * 2**20
 RESUMING_BACKLOG = 0.15  # a full queue drains this far first: one long gap cuts fewer packets than many short ones
 READ_TIMEOUT_S = 0.2
@@ -83,7 +84,7 @@ class Reader(threading.Thread):
         """Read until the end, or until a fault, which is returned."""
         soapy, waiting_since = self.device.soapy, time.monotonic()
         # The first read takes one of the driver's buffers, so that the second already puts its stamps to the test.
-        self._timeline.buffer_samples = room = self.device.buffer_samples
+        self._timeline.buffer_samples = buffer = room = self.device.buffer_samples
         while not self.stopping and self._timeline.position < self.sample_limit:
             try:
                 count, stamp_ns, more = self.device.read(self._pairs[:, self._filled :][:, :room], READ_TIMEOUT_S)
@@ -92,7 +93,8 @@ class Reader(threading.Thread):
             if count > 0:
                 self._heard_at = waiting_since = time.monotonic()
                 self._accept(count, stamp_ns, more)
-                room = CHUNK_SAMPLES
+                # SoapyHackRF forgets the rest of one buffer if the same read times out on the next.
+                room = (room - count) % buffer or buffer if buffer >= LARGE_BUFFER_SAMPLES else CHUNK_SAMPLES
                 continue
             if count in (soapy.SOAPY_SDR_OVERFLOW, soapy.SOAPY_SDR_CORRUPTION):
                 self.health.overflows += 1

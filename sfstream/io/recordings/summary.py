@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sfstream.io.pairs import exceeds_full_scale, type_name
+from sfstream.io.pairs import type_name
 from sfstream.io.recordings.recording import Recording
 from sfstream.io.times import utc_text
 
@@ -77,7 +77,7 @@ def _scan(recording: Recording, tallies: list[_Tally]) -> dict[str, float]:
         highest = float(sizes.max())
         peak = max(peak, highest)
         energy += float(np.einsum("i,i", sizes, sizes, dtype=np.float64))
-        if integer and highest > CLIPPED_ABOVE and exceeds_full_scale(chunk.iq):
+        if integer and highest > CLIPPED_ABOVE:
             clipped += int(np.count_nonzero((sizes[::2] > CLIPPED_ABOVE) | (sizes[1::2] > CLIPPED_ABOVE)))
     if not peak:
         return {}

@@ -5,7 +5,7 @@ from sfstream.rx.scan.sighting import Sighting
 MOST_RETRIES, RETRIES_PER_S = 8.0, 1.0  # the first are saved up for a damaged packet's successor, or a long preamble
 FORGOTTEN_S = 3.0  # without a sighting; the narrowest bandwidth is searched only every 2.1 s
 LOUDER = 2.0  # than what was tried, and so another signal
-MOST_PLACES = 256
+REMEMBERED_PLACES = 256
 
 
 class Clutter:
@@ -16,7 +16,7 @@ class Clutter:
     def note(self, tried: Sighting) -> None:
         """It gave no packet."""
         others = [each for each in self._places if not each.is_like(tried)]
-        self._places = [*others, tried][-MOST_PLACES:]
+        self._places = [*others, tried][-REMEMBERED_PLACES:]
 
     def advance(self, sightings: list[Sighting], now_s: float, passed_s: float) -> None:
         self._retries = min(MOST_RETRIES, self._retries + RETRIES_PER_S * passed_s)

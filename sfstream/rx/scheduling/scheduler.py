@@ -155,12 +155,11 @@ class Scheduler(Generic[F]):
             except StopIteration as finished:
                 result, has_ended = finished.value, True
             spent_s = work.spent_s()
-        cost_s = spent_s
-        if has_ended and result and result.frame and result.is_clear:
-            # A frame pays for itself, and its airtime earns again, so that a crowd does not starve.
-            cost_s = -attempt.spent_s - work.SHARE * result.frame.chirp_count * self.channel.chirp_s
-        self._budget.charge(cost_s, now)
+        self._budget.charge(spent_s, now)
         attempt.spent_s += spent_s
+        if has_ended and result and result.frame and result.is_clear:
+            # Its airtime earns a second time, so that a crowd does not starve.
+            self._budget.refund(attempt.spent_s + work.SHARE * result.frame.chirp_count * self.channel.chirp_s, now)
         if has_ended:
             self._attempts.remove(attempt)
             yield from self._settle(attempt, result)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sfstream.kernels.reading import AT_VALUE, NOISE
+from sfstream.kernels.reading import AT_VALUE, NOISE, SURPRISE_SDS
 from sfstream.phy.modem import CODING_RATES, FIRST_BLOCK_CHIRPS
 from sfstream.protocols.catalogue import LONGEST_PREAMBLE
 from sfstream.protocols.frame import Block, Frame, Kind, Opening
@@ -51,6 +51,7 @@ class DirectSync(Found):
     _chirps: int  # in the preamble
     _last: Lock
     _reader: Reader
+    _unseen_chips: float  # of preamble, before the offsets begin
     error_probability: float = 0.0
 
     @property
@@ -83,11 +84,11 @@ class DirectSync(Found):
 
     @property
     def start_chip(self) -> float:
-        return float(self._offsets.start_chip[0])
+        return float(self._offsets.start_chip[0]) - self._unseen_chips
 
     @property
     def first_sample(self) -> int:
-        return 2 * (math.floor(self.start_chip) - 2**self.channel.sf)
+        return 2 * (math.floor(self._offsets.start_chip[0]) - 2**self.channel.sf)
 
     @property
     def last_sample(self) -> int:
@@ -126,6 +127,7 @@ class DirectAcquisition:
     def __init__(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer, decoder: Decoder) -> None:
         self._preamble, self._channel, self._buffer, self._decoder = preamble, channel, buffer, decoder
         self._size, self._unit, self._noise_gain, self._snr = 2**channel.sf, 0.0, 1.0, 0.0
+        self.earliest_chip = math.inf
         self.first_sample = 2 * (math.floor(preamble.start_chip) - (UNDETECTED_CHIRPS + 1) * self._size)
 
     def _wait(self, first_sample: int, chip: float) -> Generator[int, None, Reader]:
@@ -170,15 +172,18 @@ class DirectAcquisition:
             run = reader.read(start, run_of(range(count), size), lock_sd=SIDE_LOBE_CHIPS)
             self._snr = float(np.sort(run.snrs[: max(FEWEST_IN_A_RUN, hint.chirps)])[-FEWEST_IN_A_RUN])
             length = _run_length(run, self._snr)
-            if length < FEWEST_IN_A_RUN or length > LONGEST_PREAMBLE + AHEAD_CHIRPS:
+            if length < FEWEST_IN_A_RUN:
                 return None
             self._snr = float(run.snrs[:length][run.snrs[:length] > self._snr / DROP].mean())
             if self._snr < readable_snr(self._channel.sf) * run.rows[:length, NOISE].mean():
                 return None
+            self.earliest_chip = min(self.earliest_chip, start.start_chip + size * int(run.are_present.argmax()))
+            if length > LONGEST_PREAMBLE + 2:
+                return None
             if length + AHEAD_CHIRPS - 1 <= count:
                 self._earlier = reader
                 return self._lock_by_down_chirps(reader, run.lock(length - min(length, 3)), min(length, 3) - 1)
-            count = length + AHEAD_CHIRPS + (length + 1 >= count) * length // 2
+            count = min(length + (length + 1 >= count) * length // 2, LONGEST_PREAMBLE + 1) + AHEAD_CHIRPS
             reader = yield from self._wait(self.first_sample, start.start_chip + count * size)
 
     def _lock_by_down_chirps(self, reader: Reader, up: Lock, later: int) -> Lock | None:
@@ -210,7 +215,9 @@ class DirectAcquisition:
         down = downs.offsets[which : which + 1]
         bins = float(down.cfo_bins[0] + down.start_chip[0] - pulse - (1 + which - first) * (size + slope)) / 2
         skew = -priors.chips_per_cycle(self._channel) * (bins + priors.offset_bins(self._channel))
-        skew = skew if priors.chips_per_cycle(self._channel) else slope
+        # Up-chirps show skew less drift. A drift that just cancels the carrier's skew is really an error in tuning.
+        is_tied = abs(skew - slope) < 2 * abs(slope) + SURPRISE_SDS * priors.drift_scales(self._channel)[0][0]
+        skew = skew if is_tied and priors.chips_per_cycle(self._channel) else slope
         bins -= (3 + which - first) * (drift := skew - slope)
         return Lock(pulse - 2 * (size + slope) + bins, bins, drift, skew)
 
@@ -284,6 +291,17 @@ class DirectAcquisition:
         whole = Reading(np.concatenate([run.rows[chirps - 1 :: -1], reading.rows]))
         word = self._word.number
         found = frame if channel.sync_words is None or word in channel.sync_words else None
+        first = whole.lock(0)
+        unseen = round(max(0, first.start_chip - first.cfo_bins - self.earliest_chip) / size) * (chirps == room)
         return DirectSync(
-            self._preamble, found, channel, word, self._snr, whole.offsets, chirps, whole.lock(-1), self._reader
+            self._preamble,
+            found,
+            channel,
+            word,
+            self._snr,
+            whole.offsets,
+            chirps,
+            whole.lock(-1),
+            self._reader,
+            unseen * (size + self._lock.skew),
         )

@@ -1,6 +1,5 @@
 """The step from detections to bursts."""
 
-import math
 from collections.abc import Generator
 from typing import Any
 
@@ -41,7 +40,15 @@ class _EitherWay:
 
     def __init__(self, direct: DirectAcquisition, thorough: TrackedAcquisition) -> None:
         self._direct, self._thorough = direct, thorough
-        self.earliest_chip, self.is_cheap = math.inf, thorough.preamble.snr > WORTH_READING_SNR
+        self.is_cheap = thorough.preamble.snr > WORTH_READING_SNR
+
+    @property
+    def earliest_chip(self) -> float:
+        return min(self._direct.earliest_chip, self._thorough.earliest_chip)
+
+    @earliest_chip.setter
+    def earliest_chip(self, chip: float) -> None:
+        self._direct.earliest_chip = self._thorough.earliest_chip = chip
 
     @property
     def preamble(self) -> Preamble:

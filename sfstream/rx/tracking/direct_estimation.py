@@ -23,12 +23,12 @@ from sfstream.rx.tracking.steady import fit_steady
 from sfstream.rx.tracking.track import Chirps, Track
 
 MOST_UNEXPLAINED = 0.1  # of the power. A model that leaves more blurs each chirp over its taps, and so over values.
-RUN_IN_CHIRPS = 8  # of the preamble, whose line starts the loop
+LOCKING_CHIRPS = 8  # of the preamble, whose line starts the loop
 
 
 def _lock_of(view: View, size: int) -> Lock:
     """With the median step, which a jump does not move."""
-    run = view.offsets[max(0, view.preamble - RUN_IN_CHIRPS) : view.preamble]
+    run = view.offsets[max(0, view.preamble - LOCKING_CHIRPS) : view.preamble]
     chips, bins = run.start_chip.tolist(), run.cfo_bins.tolist()
     drift, period = (median([b - a for a, b in pairwise(values)] or [0]) for values in (bins, chips))
     return Lock(chips[-1], bins[-1], drift, period and period - size)

@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import re
 import signal
 from datetime import UTC, datetime
 
@@ -120,7 +121,8 @@ def test_a_full_disk_ends_the_recording_but_not_reception(bench, run_command, tm
 
 def test_a_full_disk_ends_a_run_that_only_records(bench, run_command, tmp_path, disk_full_at_second_chunk):
     done = run_command("record", tmp_path / "a.zarr", "--device", bench.device(), "--duration", 2)
-    assert done.code == 1 and "No space left" in done.err and "600000 samples" in done.err
+    assert done.code == 1 and "No space left" in done.err
+    assert 2**19 <= int(re.search(r"(\d+) samples in", done.err)[1]) < 1_000_000
 
 
 @pytest.mark.parametrize(("model", "rate_hz"), [("b210", 1e6), ("rtlsdr", 1.5e6), ("hackrf", 2e6)])

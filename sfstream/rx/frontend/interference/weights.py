@@ -17,12 +17,15 @@ def is_rising(before: Envelope, own: Envelope) -> bool:
 
 
 def weigh_bursts(block: Version, before: Envelope | None, after: Envelope | None, sf: int) -> np.ndarray:
-    """A block's samples, weighed. The envelopes are its neighbours', each with a window of margin either side."""
+    """A block's samples, weighed. The envelopes are its neighbours', each with a window of margin either side.
+
+    A neighbour that is not known is taken to mirror the block.
+    """
     own = block.envelope
     lowest = min(each.lowest_level for each in (before, own, after) if each)
     if not own.spiky and own.highest_power <= LOUD_WINDOW * lowest / LOWEST_LEVEL_BIAS:
         return block.samples
-    earlier, later = (each.levels if each else np.zeros_like(own.levels) for each in (before, after))
+    earlier, later = (each.levels if each else own.levels[::-1] for each in (before, after))
     floors, suspects = block.once(("floors", earlier.tobytes(), later.tobytes()), lambda: _floors(earlier, own, later))
     if suspects is not None and (wanted := is_own(block.labels(suspects, sf), sf)).any():
         floors = np.maximum(floors, spread(own.levels * wanted))
