@@ -31,7 +31,6 @@ ROUGHNESS, JUMP_REACH = STATES, STATES + 1
 
 PRESENT_SNR = 8.0  # noise reaches it near a given bin once in a thousand times
 DEEPEST_FADE = 100.0  # a chirp that is weaker than its neighbours by more than this does not steer
-QUIET = 0.25  # before the first lock, a window with so little power can hold only another, weaker packet
 RIVAL_RATIO = 2.5  # a peak this far above the packet's level gives way to one within this factor of it
 OWN_BINS, SIDE_LOBE_RATIO = 4, 40.0  # beyond so many bins, a chirp's echoes and side lobes are this much weaker
 TILT_VARIANCE = 12 / (2 * (2 * np.pi) ** 2)  # of a tone's frequency in bins, times its SNR: the Cramér-Rao bound
@@ -178,7 +177,7 @@ def read(
         bins, delay = state[BINS], state[DELAY]
         first = round(place[0, START])
         floor = noise_gain * place[0, SCALE] ** 2 * energy_of(samples[max(0, first) : max(0, first + 2 * size)])
-        if power > max(PRESENT_SNR * floor, level / DEEPEST_FADE) and (level or floor > QUIET):
+        if power > max(PRESENT_SNR * floor, level / DEEPEST_FADE):
             level += (power - level) / (4 if level else 1)
             noise, around, apartness = TILT_VARIANCE * floor / power, 0.0, 1 - likeness * likeness
             if apartness > 0.05:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -32,6 +33,7 @@ def chirp(sf: int, value: int = 0, samples_per_chip: int = 2) -> np.ndarray:
     return np.exp(2j * np.pi * chirp_cycles(chips, value, sf)).astype(np.complex64)
 
 
+@cache
 def payload_cycles(sf: int) -> float:
     """The phase at which the cut-off third down-chirp leaves every payload chirp."""
     return -float(chirp_cycles(delimiter_chips(sf) % 2**sf, 0, sf))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -34,19 +34,27 @@ def _values_by_word(columns: int, rows: int, sf: int) -> np.ndarray:
     return np.array([word_to_value(words, column, rows, sf) for column in range(columns)])  # type: ignore[arg-type]
 
 
-def _by_word(soft: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
-    """Undo Gray code and interleaver, so that parity is an XOR, and rule out what the frame rules out."""
-    values = _values_by_word(block.columns, block.rows, soft.shape[1].bit_length() - 1)
-    scores = soft[np.arange(block.columns)[:, None], values].astype(float)
+@lru_cache(maxsize=32)
+def _ruled_out(block: Block, sf: int) -> np.ndarray:
+    """For each column and word: minus infinity where the frame rules it out, and otherwise zero."""
+    values = _values_by_word(block.columns, block.rows, sf)
+    scores = np.zeros(values.shape)
     for column, (mask, bits) in enumerate(block.fixed):
-        if mask:
-            scores[column, values[column] & mask != bits] = -np.inf
+        scores[column, values[column] & mask != bits] = -np.inf
     if block.known_rows:
         low_bits = np.arange(2**block.rows) % 2 ** len(block.known_rows)
         for column, mask in enumerate(column_masks(block.columns)):
             word = sum((nibble & mask).bit_count() % 2 << row for row, nibble in enumerate(block.known_rows))
             scores[column, low_bits != word] = -np.inf
-    return values, scores
+    return scores
+
+
+def _by_word(soft: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """Undo Gray code and interleaver, so that parity is an XOR."""
+    sf = soft.shape[1].bit_length() - 1
+    values = _values_by_word(block.columns, block.rows, sf)
+    scores = soft.take(values + soft.shape[1] * np.arange(block.columns)[:, None]).astype(float)
+    return values, scores + _ruled_out(block, sf) if block.fixed or block.known_rows else scores
 
 
 def _search(likelihoods: np.ndarray, size: int) -> tuple[np.ndarray, float]:

@@ -39,11 +39,10 @@ class SoftChirps(NamedTuple):
 
     @classmethod
     def of(cls, filter: MatchedFilter, offsets: Offsets, paths: Paths, slopes: int = 1) -> "SoftChirps":
-        spectra, units = filter.spectra(offsets, slopes), np.sqrt(filter.noise(offsets))
-        delays = tuple(paths.delays_chips)
+        units, delays = np.sqrt(filter.noise(offsets)), tuple(paths.delays_chips)
         gains = np.ascontiguousarray(paths.gains / units[:, None], complex)
         variances = np.ascontiguousarray(paths.variances / units[:, None] ** 2, float)
-        return cls._scored(spectra, Paths(delays, gains, variances), units)
+        return cls._scored(filter.spectra(offsets, slopes, units), Paths(delays, gains, variances), units)
 
     @classmethod
     def _scored(cls, spectra: np.ndarray, paths: Paths, units: np.ndarray) -> "SoftChirps":
@@ -64,17 +63,24 @@ class SoftChirps(NamedTuple):
         return self.ceilings < 2 * (self.paths.powers.sum(axis=1) - MISSING_LLR)
 
     def llr(self, rows: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        """The scores that the chirps in `rows` would get for these outputs, whose last axis is the paths."""
+        """The scores that the chirps in `rows` would get for these outputs, whose last axes are options and paths."""
         gains, variances, noise = self.paths.gains[rows], self.paths.variances[rows], self.noises[rows][..., None]
-        heard, power = np.abs(outputs) ** 2, np.abs(gains) ** 2 + variances
-        in_phase = heard / noise - np.abs(outputs - gains) ** 2 / (noise + variances) - np.log1p(variances / noise)
-        any_phase = heard / noise - heard / (noise + power) - np.log1p(power / noise)
-        llr = np.maximum(in_phase.sum(axis=-1), any_phase.sum(axis=-1) + WRONG_PHASE_LLR)
+        heard, known = outputs.real**2 + outputs.imag**2, gains.real**2 + gains.imag**2
+        unsure, power, pull = noise + variances, noise + variances + known, 2 * gains.conj() / (noise + variances)
+        in_phase = _over_paths(heard, 1 / noise - 1 / unsure) + _over_paths(outputs, pull).real
+        in_phase -= (known / unsure + np.log(unsure / noise)).sum(axis=-1)
+        any_phase = _over_paths(heard, 1 / noise - 1 / power) - np.log(power / noise).sum(axis=-1)
+        llr = np.maximum(in_phase, any_phase + WRONG_PHASE_LLR)
         ceilings, most = self.ceilings[rows], math.log(self.spectra.shape[1])
         if (crowded := self.crowded_ceilings[rows]).any():
             llr -= np.maximum(heard / noise - most - CROWDED_CREDIT, 0).sum(axis=-1) * (crowded > 0)
             ceilings = np.where(crowded > 0, crowded, ceilings)
         return np.clip(llr - ceilings, MISSING_LLR, most)
+
+
+def _over_paths(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For weights that are the same along the last axis but one."""
+    return (values @ weights.swapaxes(-1, -2))[..., 0]
 
 
 def by_column(per_chirp: np.ndarray, columns: int) -> np.ndarray:

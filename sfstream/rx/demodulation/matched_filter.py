@@ -49,7 +49,8 @@ class MatchedFilter:
     def __init__(self, baseband: Baseband, noise_gain: float = 1.0) -> None:
         self.baseband, self.size = baseband, 2**baseband.channel.sf
         self.noise_gain = noise_gain  # a correlation's noise power over its window's energy
-        self._energies = matched.window_energies(baseband.iq, 2 * self.size // matched.LEVELS_PER_CHIRP)
+        energies = matched.window_energies(baseband.iq, 2 * self.size // matched.LEVELS_PER_CHIRP)
+        self._variances = np.where(energies > 1e-74, energies / (2 * self.size) ** 2, np.inf)
 
     def calibrated(self, offsets: Offsets) -> "MatchedFilter":
         """With the noise gain measured on the last of these chirps. It depends on what fills the channel's edges."""
@@ -62,8 +63,7 @@ class MatchedFilter:
     def noise(self, offsets: Offsets) -> np.ndarray:
         """The variance of each chirp's amplitude as the filter measures it. Infinite where there are no samples."""
         pieces = (2 * offsets.start_chip - self.baseband.start) * (matched.LEVELS_PER_CHIRP / 2 / self.size)
-        energies = self._energies.take(pieces.astype(np.int64), mode="clip")
-        return np.where(energies > 1e-74, energies * (self.noise_gain / (2 * self.size) ** 2), np.inf)
+        return self._variances.take(pieces.astype(np.int64), mode="clip") * self.noise_gain
 
     def _places(self, offsets: Offsets, slopes: ArrayLike, values: ArrayLike, units: ArrayLike) -> np.ndarray:
         places = np.empty((6, len(offsets)))
@@ -72,13 +72,13 @@ class MatchedFilter:
             offsets.phase_cycles,
         )
         places[matched.FREQUENCY], places[matched.SLOPE], places[matched.VALUE] = offsets.cfo_bins, slopes, values
-        places[matched.SCALE] = units
-        places[matched.SCALE] = 1 / (2 * self.size * places[matched.SCALE])
+        places[matched.SCALE] = np.divide(0.5 / self.size, units)
         return np.ascontiguousarray(places.T)
 
-    def spectra(self, offsets: Offsets, slopes: ArrayLike = 1) -> np.ndarray:
+    def spectra(self, offsets: Offsets, slopes: ArrayLike = 1, units: np.ndarray | None = None) -> np.ndarray:
         """Each chirp's correlation with every value, at unit noise power and conjugated for down-chirps."""
-        places, width = self._places(offsets, slopes, 0, np.sqrt(self.noise(offsets))), 2 * self.size
+        units, width = np.sqrt(self.noise(offsets)) if units is None else units, 2 * self.size
+        places = self._places(offsets, slopes, 0, units)
         references = _references(self.baseband.channel.sf)
         work.spend(bins=len(offsets) * self.size)
         return matched.correlate_all(self.baseband.iq, places, references, twiddles(width), bit_reversed(width))

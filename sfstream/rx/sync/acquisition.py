@@ -30,6 +30,8 @@ MISSING_MASK_LLR = -8.0  # a true packet's odds are this low once in 3000
 FEWEST_COPIES, MOST_COPIES = 2, 32  # of an eight-chirp block, heard before a frame is named
 AMPLE_SNR, FUTILE_SNR = 12.0, 150.0  # of a column: enough to try to decode it, and too much for more to help
 MOST_LEADS, LEADS_PER_SIGNIFICANCE = 120, 5.0  # a likely false alarm gets little work, and a sure preamble all
+# At this SNR a mask earns an LLR of about 20, so where none shows, the preamble has very likely lost its packet.
+CLEAR_MASK_SNR, MOST_MASKLESS_LEADS = 2.5, 8
 MISALIGNED_CHIRPS = 1 / 32  # windows further off than this lose 0.3 dB
 
 
@@ -234,6 +236,7 @@ class TrackedAcquisition:
             baseband = yield from self._wait(tracks[best].chip(tracks[best].payload + heard + spread))
             filter = MatchedFilter(baseband, filter.noise_gain)
             budget = round(min(MOST_LEADS, LEADS_PER_SIGNIFICANCE * max(fit.significance, LEAST_SIGNIFICANCE)))
+            budget = min(budget, MOST_MASKLESS_LEADS) if fit.snr > CLEAR_MASK_SNR and best.llr < 0 else budget
             if baseband.iq[searched:].any():  # a gap, or what follows the stream's end, adds nothing
                 guess, lead = winner(Identifier(hypotheses, tracks_of, heard, self._decoder).guesses(budget))
             copies, searched = 2 * copies, len(baseband.iq)

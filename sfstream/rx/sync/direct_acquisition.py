@@ -13,9 +13,10 @@ from sfstream.protocols.frame import Block, Frame, Kind, Opening
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel, kinds_on
 from sfstream.rx.decoding.decoders import Decoder
+from sfstream.rx.demodulation.matched_filter import RESPONSE_BINS
 from sfstream.rx.items import DELIMITER_CHIRPS, Baseband, Burst, Offsets, Preamble, View
 from sfstream.rx.scheduling.acquirer import Found
-from sfstream.rx.sync.sync_word import read_sync_word
+from sfstream.rx.sync.sync_word import hidden_sync_word, is_wanted, read_sync_word
 from sfstream.rx.tracking import priors
 from sfstream.rx.tracking.reading import (
     SYNC_STRIDE,
@@ -32,7 +33,9 @@ from sfstream.rx.tracking.reading import (
 
 UNDETECTED_CHIRPS = 8  # before a detection, in which its preamble may have begun
 AHEAD_CHIRPS = 8  # read past the last preamble chirp, so that its down-chirps are among them even if it ended in a fade
-SIDE_LOBE_CHIPS = 4.0  # the standard deviation of a loud detection's place
+JUDGED_CHIRPS = 16  # the last of a detection, which give its level and its place
+NEARNESS = (1 + (RESPONSE_BINS / 2) ** 2) ** -0.5  # falls off more slowly than a peak's side lobes do
+WALK_CHIPS = 1.0  # by which the first chirp may lie beside that place, under a drift that the detector did not see
 DROP = 30.0  # from a preamble's level to what the sync word leaves near its bin: a side lobe 2.5 bins off has 1/60
 FEWEST_IN_A_RUN = 4
 SKEW_MARGIN = 1 / 16  # of a chirp: what 80 ppm of unforeseen skew makes of the longest packet
@@ -159,17 +162,18 @@ class DirectAcquisition:
         """A lock on the preamble's last chirp."""
         hint, size, count = self._preamble, self._size, self._preamble.chirps + AHEAD_CHIRPS
         reader = yield from self._wait(self.first_sample, hint.start_chip + count * size)
-        last = Offsets(np.array([hint.start_chip + size * (hint.chirps - 2)]), np.zeros(1), np.zeros(1))
-        filter = reader.around(last).calibrated(last)
-        self._unit, self._noise_gain = math.sqrt(filter.noise(last)[0]), filter.noise_gain
+        steps, zeros = np.arange(hint.chirps), np.zeros(hint.chirps)
+        windows = Offsets(hint.start_chip + steps * (size + hint.slope), zeros, zeros)[-JUDGED_CHIRPS:]
+        filter = reader.around(windows).calibrated(windows[-2:-1])
+        self._unit, self._noise_gain = math.sqrt(filter.noise(windows)[-2:][0]), filter.noise_gain
         if not 0 < self._unit < math.inf:
             return None
-        start, reader = (
-            Lock(hint.start_chip, 0.0, skew=hint.slope),
-            Reader(reader.baseband, self._unit, self._noise_gain),
-        )
+        # The detector may have seen a side lobe. Only the preamble's own peak is there in several chirps.
+        lasting = np.sort(np.abs(filter.responses(windows, 0, 1, self._unit)[0][:, 0]), axis=0)[-FEWEST_IN_A_RUN:][0]
+        start = Lock(hint.start_chip - RESPONSE_BINS[(lasting * NEARNESS).argmax()], 0.0, skew=hint.slope)
+        reader = Reader(reader.baseband, self._unit, self._noise_gain)
         while True:
-            run = reader.read(start, run_of(range(count), size), lock_sd=SIDE_LOBE_CHIPS)
+            run = reader.read(start, run_of(range(count), size), lock_sd=WALK_CHIPS)
             self._snr = float(np.sort(run.snrs[: max(FEWEST_IN_A_RUN, hint.chirps)])[-FEWEST_IN_A_RUN])
             length = _run_length(run, self._snr)
             if length < FEWEST_IN_A_RUN:
@@ -207,7 +211,10 @@ class DirectAcquisition:
             return None
         sync, lines = Reading(ups.rows[first : first + 2]), pulses[pair] + (first + np.arange(-3, -1)) * (size + slope)
         tones = sync.values + lines - sync.offsets.start_chip + sync.offsets.cfo_bins
-        if not (word := read_sync_word(tones.tolist(), sync.own_snrs.tolist(), self._channel)):
+        word = read_sync_word(tones.tolist(), sync.own_snrs.tolist(), self._channel)
+        if not (word and is_wanted(word.number, self._channel)):
+            word = hidden_sync_word(reader, rough, first - 3, self._snr) or word
+        if not word:
             return None
         # The last up-chirp gives carrier less delay, and the first down-chirp their sum, with least time for a jump.
         self._word, pulse = word, lines[1] - word.jump_bins
@@ -290,7 +297,7 @@ class DirectAcquisition:
         chirps = max(FEWEST_IN_A_RUN, _run_length(run, self._snr))
         whole = Reading(np.concatenate([run.rows[chirps - 1 :: -1], reading.rows]))
         word = self._word.number
-        found = frame if channel.sync_words is None or word in channel.sync_words else None
+        found = frame if is_wanted(word, channel) else None
         first = whole.lock(0)
         unseen = round(max(0, first.start_chip - first.cfo_bins - self.earliest_chip) / size) * (chirps == room)
         return DirectSync(

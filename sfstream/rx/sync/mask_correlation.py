@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +23,8 @@ LOUDEST_LLR = 12.0  # beyond this a down-chirp's power counts for little, since 
 LEAST_LEAK = 0.05  # of a down-chirp's power into the next bins; less costs under 0.3 dB
 
 
-class Piece(NamedTuple):
+@dataclass
+class Piece:
     """Some chirps of the mask."""
 
     soft: SoftChirps
@@ -31,6 +32,12 @@ class Piece(NamedTuple):
     rows: np.ndarray  # (ends, chirps) within the strip
     values: np.ndarray  # likewise
     outputs: np.ndarray  # (ends, chirps, ambiguities, paths)
+
+    @cached_property
+    def llrs(self) -> np.ndarray:
+        """For each end and ambiguity, with each chirp scored alone."""
+        work.spend(bins=2 * self.outputs.size)
+        return self.soft.llr(self.rows[..., None], self.outputs).sum(axis=1)
 
 
 class Strips:
@@ -82,7 +89,7 @@ class Strips:
         else:
             outputs = soft.spectra[rows[..., None], -(2 * shifts[:, None] + delays) % size].conj() * (-1.0) ** delays
             cycles = shifts * (shifts / size - self._shift(first))
-        return Piece(soft, first, rows[:, :, 0], values[:, :, 0], outputs * np.exp(2j * np.pi * cycles)[..., None])
+        return Piece(soft, first, rows[:, :, 0], values[:, :, 0], outputs * _turns(cycles)[..., None])
 
     def jumped_llrs(self, pieces: Sequence[Piece]) -> np.ndarray:
         """For each end, of these up-chirps in order if the carrier jumps before one of them. Whole bins must do."""
@@ -104,11 +111,9 @@ class Strips:
     def llrs(self, pieces: Sequence[Piece]) -> np.ndarray:
         """For each end and integer ambiguity. Faint chirps are scored together, since they share their phase error."""
         delays = self.prediction.paths.delays_chips
-        work.spend(bins=2 * sum(piece.outputs.size for piece in pieces))
         if self._track.snr > JOINT_BELOW_SNR or any(piece.soft.paths.delays_chips != delays for piece in pieces):
-            return np.sum(
-                [piece.soft.llr(piece.rows[..., None], piece.outputs).sum(axis=1) for piece in pieces], axis=0
-            )
+            return sum((piece.llrs for piece in pieces[1:]), pieces[0].llrs)
+        work.spend(bins=2 * sum(piece.outputs.size for piece in pieces))
 
         def joined(values: Sequence[np.ndarray]) -> np.ndarray:
             return np.concatenate(values, axis=1)
@@ -126,13 +131,17 @@ class Strips:
         return llrs - (2 * np.log(np.einsum("peii->pei", root).real).sum(axis=0) + ceilings).sum(axis=1)[:, None]
 
 
+def _turns(cycles: np.ndarray) -> np.ndarray:
+    radians = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
+    return np.cos(radians) + 1j * np.sin(radians)
+
+
 def _widened(paths: Paths, leak: float) -> Paths:
     """An error in frequency that up-chirps hide moves a down-chirp by twice as much, into the next bins."""
     if leak < LEAST_LEAK:
         return paths
     delays = tuple(dict.fromkeys((*paths.delays_chips, 1, -1)))
-    gains, variances = (
-        np.pad(part, ((0, 0), (0, len(delays) - part.shape[1]))) for part in (paths.gains, paths.variances)
-    )
+    more = np.zeros((len(paths.gains), len(delays) - len(paths.delays_chips)))
+    gains, variances = np.hstack([paths.gains, more]), np.hstack([paths.variances, more])
     variances[:, [delays.index(1), delays.index(-1)]] += min(leak, 0.5) * paths.powers[:, :1]
     return Paths(delays, gains, variances)

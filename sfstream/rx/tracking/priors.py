@@ -108,9 +108,11 @@ def oscillator_constants(channel: Channel) -> np.ndarray:
     return constants
 
 
-def switch_on_jitter(channel: Channel, indices: np.ndarray) -> np.ndarray:
-    """The variance, in bins, that the carrier's settling adds just before each of these chirps."""
+@cache
+def switch_on_jitter(channel: Channel) -> np.ndarray:
+    """The variance, in bins, that the carrier's settling adds just before each chirp, until it is next to none."""
     fading = 2 * channel.chirp_s / SWITCH_ON_S
+    indices = np.arange(3 + math.ceil(40 / fading))
     bins = SWITCH_ON_HZ * min(channel.chirp_s, SWITCH_ON_S)  # a longer chirp sees only its mean
     return bins**2 * -math.expm1(-fading) * np.exp(-fading * np.maximum(indices - 1, 0))
 

@@ -120,7 +120,7 @@ class Track:
     def steps(self, chirps: range) -> np.ndarray:
         """The time from the chirp before to each of these, and the jitter of frequency over that time."""
         indices, steps = np.arange(chirps.start, chirps.stop), np.ones((len(chirps), 2))
-        steps[:, 1] = priors.switch_on_jitter(self.channel, indices)
+        steps[:, 1] = priors.switch_on_jitter(self.channel).take(indices, mode="clip")
         if self.payload in chirps:
             steps[self.payload - chirps.start, 0] += 0.25 - 1 / self.filter.size
         return steps
@@ -129,10 +129,10 @@ class Track:
         self, indices: np.ndarray, cycles: np.ndarray, bins: np.ndarray, chips: np.ndarray, d: float
     ) -> Offsets:
         """From the states' phase, frequency and delay, and an integer ambiguity."""
-        size, shifts = self.filter.size, self._shifts(indices)
-        cycles = cycles + (bins * (chips + d) + d * d / 2) / size + d * shifts
-        cycles += (indices >= self.payload) * payload_cycles(self.channel.sf)
-        return Offsets(self.origin_chip + (indices + shifts) * size + chips + d, bins + d, cycles)
+        size, chips, is_payload = self.filter.size, chips + d, (indices >= self.payload).astype(float)
+        cycles = cycles + (bins * chips + d * d / 2) / size
+        cycles += is_payload * (d * (0.25 - 1 / size) + payload_cycles(self.channel.sf))
+        return Offsets(indices * size + is_payload * (size / 4 - 1) + chips + self.origin_chip, bins + d, cycles)
 
     def _extrapolated(self, indices: Any) -> tuple[Any, Any, Any]:
         phase, frequency, drift, jerk, delay, skew = self.beam[0, : h.STATES].tolist()
