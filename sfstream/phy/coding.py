@@ -2,7 +2,7 @@
 
 from binascii import crc_hqx
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from sfstream.phy.blocks import decode_block, encode_block
@@ -78,10 +78,17 @@ def encode(modem: Modem, fifo: bytes, padding: int = 0) -> list[int]:
     return values
 
 
+@lru_cache(maxsize=256)
+def _block_nibbles(values: tuple[int, ...], rows: int, sf: int) -> list[int]:
+    """Remembered, since a receiver tries many payloads that differ in a block or two."""
+    return decode_block(values, rows, sf)
+
+
 def _packet_nibbles(modem: Modem, values: Sequence[int]) -> list[int]:
-    nibbles = decode_block(values, modem.first_rows, modem.sf)
-    for start in range(FIRST_BLOCK_CHIRPS, len(values), modem.cr):
-        nibbles += decode_block(values[start : start + modem.cr], modem.block_rows, modem.sf)
+    values, sf, cr, rows = tuple(values), modem.sf, modem.cr, modem.block_rows
+    nibbles = decode_block(values, modem.first_rows, sf)
+    for start in range(FIRST_BLOCK_CHIRPS, len(values), cr):
+        nibbles += _block_nibbles(values[start : start + cr], rows, sf)
     return nibbles
 
 

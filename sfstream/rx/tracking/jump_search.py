@@ -20,7 +20,8 @@ DECODED_LLR = 8.0  # a jump that explains the chirps' power this much worse than
 
 
 def may_hide_a_jump(decision: Decision, track: Track) -> bool:
-    return len(jump_steps(track.channel)) > 0 and (decision.llr < 0 or decision.misfit > MISFIT_LLR)
+    """One of under half a bin leaves every peak on its value, and is for the tracker to find."""
+    return len(jump_steps(track.channel)) > 2 and (decision.llr < 0 or decision.misfit > MISFIT_LLR)
 
 
 def _shifted(by_half: np.ndarray, step: int) -> np.ndarray:
