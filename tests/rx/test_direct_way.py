@@ -7,7 +7,7 @@ from receiving import on_air, outcomes, receive
 from sfstream import Channel
 from sfstream.phy.modem import Modem
 from sfstream.protocols.transmission import Transmission, transmission
-from sfstream.rx.sync import acquisition, direct_acquisition
+from sfstream.rx.sync import acquisition, delimiter
 from sfstream.rx.tracking import direct_estimation, estimate_offsets
 from sfstream.sim.link import Impairments
 
@@ -42,7 +42,7 @@ def test_no_frame_is_searched_for_and_no_track_is_followed(name, monkeypatch):
 def test_both_ways_measure_alike(name, tuning_ppm, monkeypatch):
     impairments = Impairments(crystal_ppm=12, drift_hz_s=-60, tuning_ppm=tuning_ppm)
     (direct,) = heard(PACKETS[name], impairments)
-    monkeypatch.setattr(direct_acquisition, "readable_snr", lambda sf: np.inf)
+    monkeypatch.setattr(delimiter, "readable_snr", lambda sf: np.inf)
     monkeypatch.setattr(direct_estimation, "readable_snr", lambda sf: np.inf)
     (thorough,) = heard(PACKETS[name], impairments)
     close = {"time_s": 1e-6, "duration_s": 1e-6, "snr_db": 0.3, "level_dbfs": 0.2, "cfo_hz": 3, "sfo_ppm": 4}

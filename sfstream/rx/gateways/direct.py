@@ -12,7 +12,8 @@ from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel, kinds_on
 from sfstream.rx.items import Preamble, View
 from sfstream.rx.sync.acquisition import FrameSync
-from sfstream.rx.sync.direct_acquisition import DirectAcquisition, DirectSync
+from sfstream.rx.sync.direct_acquisition import DirectAcquisition
+from sfstream.rx.sync.direct_sync import DirectSync
 from sfstream.rx.sync.frame_sync import FrameHypothesis
 from sfstream.rx.sync.preamble_fit import PreambleFit
 from sfstream.rx.sync.sync import EitherAcquirer
@@ -41,14 +42,16 @@ class _ReadSync(FrameSync):
 
 
 class _TrackedToo(DirectAcquisition):
-    coherent = True
+    def __init__(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer, acquirer: EitherAcquirer) -> None:
+        super().__init__(preamble, channel, buffer, acquirer.decoder)
+        self._coherent = acquirer.coherent
 
     def run(self) -> Generator[int, None, Any]:
         read = yield from super().run()
         if not (read and read.frame):
             return read
         burst, channel = read.burst(self._buffer), read.channel
-        track = through_first_block(burst.views[0], burst, self.coherent)
+        track = through_first_block(burst.views[0], burst, self._coherent)
         kind = next(each for each in kinds_on(channel) if each.name == read.frame.kind)
         llr = FIRST_BLOCK_CHIRPS * math.log(2**channel.sf)  # the most that a track gives so many loud chirps
         fit = PreambleFit(track, np.zeros(1), llr + math.log(read.strength), read.snr, track.stop)
@@ -59,6 +62,4 @@ class _TrackedToo(DirectAcquisition):
 
 class GatewayAcquirer(EitherAcquirer):
     def _direct(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> DirectAcquisition:
-        direct = _TrackedToo(preamble, channel, buffer, self.decoder)
-        direct.coherent = self.coherent
-        return direct
+        return _TrackedToo(preamble, channel, buffer, self)

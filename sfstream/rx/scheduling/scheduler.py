@@ -183,10 +183,8 @@ class Scheduler(Generic[F]):
         """Whether a detection is only this signal's own preamble, or its repeated payload."""
         size = self._size
         shared_chirps = (signal.extent.pulse - preamble.start_chip) / size - DELIMITER_CHIRPS
-        is_enough = shared_chirps > max(
-            0, preamble.snr * preamble.chirps / (2 * SATURATED_SNR) - 1
-        )  # for half its power
-        if is_enough and same_preamble(signal.preamble, preamble, size):
+        needed_chirps = preamble.snr * preamble.chirps / (2 * SATURATED_SNR) - 1  # for half of its power
+        if shared_chirps > max(0, needed_chirps) and same_preamble(signal.preamble, preamble, size):
             return True
         return self._acquirer.mimics(signal.extent._replace(start=signal.preamble.start_chip), preamble, size)
 
@@ -200,10 +198,8 @@ class Scheduler(Generic[F]):
                 continue
             if _merit(preamble) <= BETTER * _merit(current):
                 unseen = _stop_chip(preamble, self._size) - _stop_chip(current, self._size)
-                rival, is_loud = attempt.next_in_line, preamble.snr > SATURATED_SNR / 2
-                if unseen > (DELIMITER_CHIRPS if is_loud else margin) * self._size and (
-                    not rival or _merit(preamble) > _merit(rival)
-                ):
+                rival, least = attempt.next_in_line, DELIMITER_CHIRPS if preamble.snr > SATURATED_SNR / 2 else margin
+                if unseen > least * self._size and (not rival or _merit(preamble) > _merit(rival)):
                     attempt.next_in_line = preamble
                 return
             earliest_chip = min(earliest_chip, attempt.acquisition.earliest_chip)

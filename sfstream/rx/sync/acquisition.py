@@ -226,11 +226,8 @@ class TrackedAcquisition:
         copies, spread = FEWEST_COPIES, max(each.end for each in hypotheses) - best.end
         while repeats and copies < MOST_COPIES and copies * fit.snr < AMPLE_SNR:
             copies *= 2
-        guess, lead, searched = (
-            None,
-            -math.inf,
-            max(0, 2 * round(tracks[best].chip(tracks[best].payload + 1)) - self.first_sample),
-        )
+        guess, lead = None, -math.inf
+        searched = max(0, 2 * round(tracks[best].chip(tracks[best].payload + 1)) - self.first_sample)
         while True:
             heard = FIRST_BLOCK_CHIRPS * (1 + copies)
             baseband = yield from self._wait(tracks[best].chip(tracks[best].payload + heard + spread))

@@ -44,11 +44,11 @@ class _EitherWay:
 
     @property
     def earliest_chip(self) -> float:
-        return min(self._direct.earliest_chip, self._thorough.earliest_chip)
+        return min(self._direct.delimiter.earliest_chip, self._thorough.earliest_chip)
 
     @earliest_chip.setter
     def earliest_chip(self, chip: float) -> None:
-        self._direct.earliest_chip = self._thorough.earliest_chip = chip
+        self._direct.delimiter.earliest_chip = self._thorough.earliest_chip = chip
 
     @property
     def preamble(self) -> Preamble:
@@ -60,7 +60,7 @@ class _EitherWay:
 
     @property
     def first_sample(self) -> int:
-        return min(self._direct.first_sample, self._thorough.first_sample)
+        return min(self._direct.delimiter.first_sample, self._thorough.first_sample)
 
     def run(self) -> Generator[int, None, Found | None]:
         if self.is_cheap and (found := (yield from self._direct.run())):
