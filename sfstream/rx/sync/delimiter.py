@@ -24,7 +24,7 @@ from sfstream.rx.tracking.reading import (
 
 UNDETECTED_CHIRPS = 8  # before a detection, in which its preamble may have begun
 AHEAD_CHIRPS = 8  # read past the last preamble chirp, so that its down-chirps are among them even if it ended in a fade
-JUDGED_CHIRPS = 16  # the last of a detection, which give its level and its place
+PLACING_CHIRPS = 16  # the last of a detection, which give its level and its place
 NEARNESS = (1 + (RESPONSE_BINS / 2) ** 2) ** -0.5  # falls off more slowly than a peak's side lobes do
 WALK_CHIPS = 1.0  # by which the first chirp may lie beside that place, under a drift that the detector did not see
 DROP = 30.0  # from a preamble's level to what the sync word leaves near its bin: a side lobe 2.5 bins off has 1/60
@@ -55,7 +55,7 @@ class DelimiterSearch:
         hint, size, count = self._preamble, self._size, self._preamble.chirps + AHEAD_CHIRPS
         reader = yield from self.wait(self.first_sample, hint.start_chip + count * size)
         steps, zeros = np.arange(hint.chirps), np.zeros(hint.chirps)
-        windows = Offsets(hint.start_chip + steps * (size + hint.slope), zeros, zeros)[-JUDGED_CHIRPS:]
+        windows = Offsets(hint.start_chip + steps * (size + hint.slope), zeros, zeros)[-PLACING_CHIRPS:]
         filter = reader.around(windows).calibrated(windows[-2:-1])
         self._unit, self._noise_gain = math.sqrt(filter.noise(windows)[-2:][0]), filter.noise_gain
         if not 0 < self._unit < math.inf:
