@@ -9,6 +9,7 @@ import numpy as np
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.protocols.catalogue import LONGEST_PREAMBLE
 from sfstream.protocols.frame import Frame, Kind
+from sfstream.rx import work
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel
 from sfstream.rx.decoding.decoders import Decoder
@@ -237,7 +238,9 @@ class TrackedAcquisition:
             if baseband.iq[searched:].any():  # a gap, or what follows the stream's end, adds nothing
                 guess, lead = winner(Identifier(hypotheses, tracks_of, heard, self._decoder).guesses(budget))
             copies, searched = 2 * copies, len(baseband.iq)
-            is_whole = guess and guess.first and guess.first.block.chirps.stop <= heard and guess.llr > best.llr
+            is_whole = guess and guess.first and guess.first.block.chirps.stop <= heard
+            # A step that has used all its work may be the last that the channel can pay for.
+            is_whole = is_whole and guess and (guess.llr > best.llr or (lead > 0 and not work.is_allowed()))
             if lead >= DECISIVE_LLR or is_whole or not repeats or copies > MOST_COPIES or copies * fit.snr > FUTILE_SNR:
                 break
         if guess is None or guess.llr < 0:

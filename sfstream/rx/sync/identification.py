@@ -30,6 +30,7 @@ HEADER_LIST = 32  # the check bits pick from the list, so a long one pays
 HEADERS_TRIED, BLOCKS_TRIED = 3, 3
 TRACKING_EFFORT = 0.5  # of the tracker's full beam
 COPIES_PER_LEAD = 8  # decoding so many copies of a block costs as much as tracking a lead
+LEADS_BEFORE_JUMPS = 4  # two tracks and two decodings; scoring every jump costs about as much
 LEAST_JUMPING_SNR = 0.8  # with less, a block's pilots cannot pay for a jump
 DAMAGED_LLR = -3.0  # one block in twenty is spoilt by a fade, a jump or another signal, and says nothing of its frame
 
@@ -68,23 +69,18 @@ class Identifier:
         """`budget` is the work allowed, in leads tracked."""
         best = self._hypotheses[0]
         leads = Leads(self._hypotheses, self._tracks(best), self._heard)
-        found = self._search(leads.plain(), budget)
+        queue, fit = leads.plain(), best.fit
+        if not (len(jump_steps(self._channel)) and fit.snr > LEAST_JUMPING_SNR and fit.significance > 2 * DECISIVE_LLR):
+            return self._search(queue, budget, [])
+        found = self._search(queue, LEADS_BEFORE_JUMPS, [])
         guess, _ = winner(found)
-        is_explained = (
-            guess and guess.first and not may_hide_a_jump(guess.first, best.fit.track) and guess.llr > DECISIVE_LLR
-        )
-        if (
-            not is_explained
-            and work.is_allowed()
-            and len(jump_steps(self._channel))
-            and best.fit.snr > LEAST_JUMPING_SNR
-            and best.fit.significance > 2 * DECISIVE_LLR
-        ):
-            found += self._search(leads.jumping(), budget // 4)
-        return found
+        if not (guess and guess.first and guess.llr > DECISIVE_LLR) or may_hide_a_jump(guess.first, fit.track):
+            heapq.heapify(queue := queue + leads.jumping())
+            budget = max(budget, 2 * LEADS_BEFORE_JUMPS)
+        return self._search(queue, budget - LEADS_BEFORE_JUMPS, found)
 
-    def _search(self, leads: list[Lead], budget: int) -> list[Guess]:
-        found, best_llr = list[Guess](), -math.inf
+    def _search(self, leads: list[Lead], budget: int, found: list[Guess]) -> list[Guess]:
+        best_llr = max((guess.llr for guess in found if guess.frame), default=-math.inf)
         # A frame that is nearly right can earn up to its parity bits, so a winner must lead by more than those.
         margin = DATA_COLUMNS * self._channel.sf * math.log(2)
         while leads and budget > 0 and work.is_allowed() and best_llr < margin - leads[0].cost:
