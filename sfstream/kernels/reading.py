@@ -146,7 +146,7 @@ def read(
     `unit` is the amplitude at which a chirp's SNR is 1, and `level` the SNR expected, or 0. `noise_gain` and the last
     six arguments are those of the matched filters.
     """
-    size, last_chip = references.shape[1] // 2, 0.0
+    size, last_chip, last_jump = references.shape[1] // 2, 0.0, 0.0
     out, place, powers = np.zeros((len(chirps), NOISE + 1)), np.zeros((1, SCALE + 1)), np.empty(size, np.float32)
     for index in range(len(chirps)):
         chirp = chirps[index]
@@ -190,8 +190,12 @@ def read(
             noise += settings[ROUGHNESS] * max(1, level / power)
             miss = tilt + likeness * (state[DELAY] - delay) - (state[BINS] - bins)
             may_jump = settings[JUMP_REACH] and power > (PRESENT_SNR + np.log(size) * (chirp[AT_VALUE] < 0)) * floor
-            if may_jump and miss**2 > SURPRISE_SDS**2 * (_variance(covariance, 1.0, -likeness) + noise):
-                covariance[BINS, BINS] += miss**2
+            is_jump = may_jump and miss**2 > SURPRISE_SDS**2 * (_variance(covariance, 1.0, -likeness) + noise)
+            if is_jump and 0.5 < last_jump / miss < 2:  # two alike in a row are a drift
+                state[DRIFT] += (miss + last_jump) / 2
+                covariance[DRIFT, DRIFT] += (miss - last_jump) ** 2 + noise
+            covariance[BINS, BINS] += miss**2 * is_jump
+            last_jump = miss * is_jump
             _observe(state, covariance, 1.0, -likeness, miss, noise)
         for i in range(STATES):
             out[index, i] = state[i]

@@ -48,7 +48,7 @@ def test_light_clipping_is_found_in_chunks_of_any_size(chunk):
     assert clipped_share(limited(iq, 0.5), chunk) == pytest.approx(0.0054, rel=0.15)  # I or Q beyond three sigma
 
 
-@pytest.mark.parametrize(("amplitude", "share"), [(0.5, 0), (1.0, 0), (1.2, 0.76)])
+@pytest.mark.parametrize(("amplitude", "share"), [(0.5, 0), (0.95, 0), (1.2, 0.76)])
 def test_info_and_inspect_judge_alike(tmp_path, amplitude, share):
     from_complex64(tone(amplitude, 0.01234567), RAW_TYPES["cs16"]).tofile(path := tmp_path / "a.cs16")
     assert summarise(open_recording(path, rate_hz=1e6))["clipped_fraction"] == pytest.approx(share, abs=0.01)

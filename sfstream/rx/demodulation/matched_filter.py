@@ -20,6 +20,7 @@ from sfstream.rx.items import Baseband, Offsets
 
 # The frequency offsets, in bins, at which `responses` gives a chirp's correlation.
 RESPONSE_BINS = (np.arange(matched.RESPONSE_POINTS) - matched.RESPONSE_POINTS // 2) / matched.POINTS_PER_BIN
+LEAST_NOISE_GAIN = 1e-6  # 60 dB, as the channel filter gives: less is a window with no noise, whose SNRs would overflow
 CALIBRATION_BINS = 2**12  # so many measure the noise to 0.1 dB
 
 
@@ -57,7 +58,7 @@ class MatchedFilter:
         spectra = self.spectra(offsets[-max(4, CALIBRATION_BINS // self.size) :])
         powers = np.sort(np.mean(spectra.view(np.float32) ** 2, axis=1))
         calibrated = copy.copy(self)
-        calibrated.noise_gain *= 2 * float(powers[len(powers) // 2]) or 1.0
+        calibrated.noise_gain *= max(2 * float(powers[len(powers) // 2]) or 1.0, LEAST_NOISE_GAIN)
         return calibrated
 
     def noise(self, offsets: Offsets) -> np.ndarray:
