@@ -66,6 +66,11 @@ class MatchedFilter:
         pieces = (2 * offsets.start_chip - self.baseband.start) * (matched.LEVELS_PER_CHIRP / 2 / self.size)
         return self._variances.take(pieces.astype(np.int64), mode="clip") * self.noise_gain
 
+    def typical_noise(self, offsets: Offsets) -> float:
+        """The median, over the chirps that do not lie in a gap."""
+        noises = np.sort(self.noise(offsets))
+        return float(noises[np.count_nonzero(noises < np.inf) // 2])
+
     def _places(self, offsets: Offsets, slopes: ArrayLike, values: ArrayLike, units: ArrayLike) -> np.ndarray:
         places = np.empty((6, len(offsets)))
         places[matched.START], places[matched.PHASE] = (

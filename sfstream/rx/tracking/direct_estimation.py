@@ -80,7 +80,7 @@ def _read_view(view: View, burst: Burst, decoder: Decoder, coherent: bool) -> tu
     frame, size = burst.frame, 2**burst.frame.sf
     preamble = view.offsets[: view.preamble]
     filter = MatchedFilter(view.baseband).calibrated(preamble)
-    noise = float(np.sort(filter.noise(preamble))[len(preamble) // 2])
+    noise = filter.typical_noise(preamble)
     snr = float(view.paths[: view.preamble].powers.sum()) / view.preamble / noise
     if not snr > readable_snr(frame.sf):
         return None

@@ -31,8 +31,10 @@ def resumed(view: View, coherent: bool, filter: MatchedFilter | None = None) -> 
     """A track through the preamble that the view's coarse offsets describe."""
     offsets = view.offsets[: view.preamble]
     filter = filter or MatchedFilter(view.baseband).calibrated(offsets)
-    noise = float(np.median(filter.noise(offsets)))
-    snr = float(view.paths[: view.preamble].powers.sum(axis=1).mean()) / noise
+    noise = filter.typical_noise(offsets)
+    power = float(view.paths[: view.preamble].powers.sum(axis=1).mean())
+    noise = noise if noise < math.inf else power or 1.0  # only a step of the user's puts a whole preamble in a gap
+    snr = max(power / noise, 1e-3)
     count = min(hint_chirps(snr), view.preamble, *(jump for jump in view.jumps if jump > 1))
     bins, steps = offsets.cfo_bins[:count], np.arange(count) - (count - 1) / 2
     pulses = offsets.start_chip[:count] - bins - np.arange(count) * filter.size

@@ -49,7 +49,11 @@ def fit_steady(
     aligned = np.abs(heard) * np.exp(2j * np.pi * misses)
     snr, most_noise = abs(aligned.mean()) ** 2, noise * (1 + SPREAD_SDS / np.sqrt(count))
     echo = (np.abs(taps[:, 1:]) ** 2).mean(axis=0).max()
-    if not (aligned.var() < most_noise + SELF_NOISE / 2 * snr and echo < most_noise + USEFUL_PATH / 2 * snr):
+    if not (
+        noise < np.inf
+        and aligned.var() < most_noise + SELF_NOISE / 2 * snr
+        and echo < most_noise + USEFUL_PATH / 2 * snr
+    ):
         return None
     # Phase tells the carrier far better than a peak's place does, and the delay must move with it.
     cycles, bins, delays = cycles + curves @ weights, bins + slopes @ weights, delays + slopes @ weights

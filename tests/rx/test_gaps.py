@@ -1,0 +1,23 @@
+"""Silence of any length, anywhere in a packet's beginning, may lose the packet but nothing more."""
+
+import json
+
+import numpy as np
+import pytest
+from receiving import on_air, receive
+
+from sfstream import Channel
+from sfstream.protocols.transmission import transmission
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_gap_in_a_preamble(seed):
+    rng = np.random.default_rng(seed)
+    m, payload = int(rng.integers(-1, 5)), rng.bytes(2)
+    sent = transmission(payload, "lora", sf=8) if m < 0 else transmission(payload, sf=8, m=m)
+    samples, rate_hz = on_air(sent, rng.uniform(-16 - 2 * max(m, 0), 0), seed, "crystal", lead_s=0.02, trail_s=0.02)
+    first = int(10_000 + 512 * rng.uniform(-3, sent.modem.preamble + 16))
+    samples[first:][: int(512 * rng.uniform(1, 60))] = 0
+    packets = receive(samples, rate_hz, Channel(sf=8))
+    assert [packet.payload for packet in packets if packet.verified] in ([], [payload])
+    json.dumps([packet.as_dict() for packet in packets], allow_nan=False)
