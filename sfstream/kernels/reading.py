@@ -34,6 +34,7 @@ DEEPEST_FADE = 100.0  # a chirp that is weaker than its neighbours by more than 
 RIVAL_RATIO = 2.5  # a peak this far above the packet's level gives way to one within this factor of it
 OWN_BINS, SIDE_LOBE_RATIO = 4, 40.0  # beyond so many bins, a chirp's echoes and side lobes are this much weaker
 TILT_VARIANCE = 12 / (2 * (2 * np.pi) ** 2)  # of a tone's frequency in bins, times its SNR: the Cramér-Rao bound
+UNFADED = 0.7  # of the level. A fade can throw one peak bins aside, while a jump keeps the power and lasts.
 SURPRISE_SDS = 3.0
 
 
@@ -190,6 +191,7 @@ def read(
             noise += settings[ROUGHNESS] * max(1, level / power)
             miss = tilt + likeness * (state[DELAY] - delay) - (state[BINS] - bins)
             may_jump = settings[JUMP_REACH] and power > (PRESENT_SNR + np.log(size) * (chirp[AT_VALUE] < 0)) * floor
+            may_jump = may_jump and (chirp[AT_VALUE] >= 0 or power > UNFADED * level)
             is_jump = may_jump and miss**2 > SURPRISE_SDS**2 * (_variance(covariance, 1.0, -likeness) + noise)
             if is_jump and 0.5 < last_jump / miss < 2:  # two alike in a row are a drift
                 state[DRIFT] += (miss + last_jump) / 2
