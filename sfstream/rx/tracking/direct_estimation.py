@@ -18,7 +18,16 @@ from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import DELIMITER_CHIRPS, Burst, Offsets, Paths, View
 from sfstream.rx.tracking.estimation import resumed
 from sfstream.rx.tracking.prediction import predict
-from sfstream.rx.tracking.reading import Lock, Reader, Reading, after_preamble, as_heard, readable_snr, slip_sizes
+from sfstream.rx.tracking.reading import (
+    MENDED_DOUBT,
+    Lock,
+    Reader,
+    Reading,
+    after_preamble,
+    as_heard,
+    readable_snr,
+    slip_sizes,
+)
 from sfstream.rx.tracking.steady import fit_steady
 from sfstream.rx.tracking.track import Chirps, Track
 
@@ -98,7 +107,8 @@ def _read_view(view: View, burst: Burst, decoder: Decoder, coherent: bool) -> tu
         if len(slips) == 1:
             jumps, reading = [view.preamble + slips[0][0]], slips[0][1]
         heard = reading.values
-        codewords = list(takewhile(bool, (reader.codeword(reading, block, decoder) for block in frame.blocks)))
+        doubt = 1.0 if frame.checked else MENDED_DOUBT  # a check will tell
+        codewords = list(takewhile(bool, (reader.codeword(reading, block, decoder, doubt) for block in frame.blocks)))
     if len(codewords) < len(frame.blocks) or not _is_sound(frame, codewords, heard):
         return None
     values = heard.copy()

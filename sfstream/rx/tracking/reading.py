@@ -148,7 +148,9 @@ class Reader:
     def paths(self, snr: float, chirps: int) -> Paths:
         return Paths((0,), np.zeros((chirps, 1), complex), np.full((chirps, 1), snr * self.unit**2), 1)
 
-    def codeword(self, reading: Reading, block: Block, decoder: Decoder) -> list[int] | None:
+    def codeword(
+        self, reading: Reading, block: Block, decoder: Decoder, doubt: float = MENDED_DOUBT
+    ) -> list[int] | None:
         """Of a block that was read behind the delimiter. None if it is in doubt."""
         sf, part = self.baseband.channel.sf, slice(DELIMITER_CHIRPS + block.first, DELIMITER_CHIRPS + block.chirps.stop)
         if values := as_heard(reading.values, block, sf):
@@ -156,7 +158,7 @@ class Reader:
         paths = self.paths(float(np.median(reading.snrs)), len(block.chirps))
         soft = SoftChirps.of(self.around(reading.offsets[part]), reading.offsets[part], paths)
         codewords = decoder(by_column(soft.llrs, block.columns), block)
-        is_read = codewords.error_probability < MENDED_DOUBT and codewords.llr > 0
+        is_read = codewords.error_probability < doubt and codewords.llr > 0
         return codewords.values[0].tolist() if is_read else None
 
     def around(self, offsets: Offsets) -> MatchedFilter:
