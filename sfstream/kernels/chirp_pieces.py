@@ -7,8 +7,11 @@ which takes about two of its samples' worth from whatever lies beneath.
 import numpy as np
 
 from sfstream.kernels.compiled import helper, kernel
+from sfstream.kernels.energy import energy_of
 from sfstream.kernels.fft import forward
+from sfstream.kernels.lanes import LANES, every, load, smaller, splat, store, swap_parts, times, total
 from sfstream.kernels.moments import WINDOW
+from sfstream.kernels.tones import fill_tone
 
 # Samples in a piece. A shorter one's fit would take a third of what lies beneath, and a longer one's gains nothing.
 SHORTEST, LONGEST = 6, 2048
@@ -36,13 +39,23 @@ def _turn(radians: float) -> complex:
 
 
 @helper
+def _dot(a: np.ndarray, b: np.ndarray, count: int) -> complex:
+    products, rest = splat(0j), 0j
+    for i in range(0, count - LANES + 1, LANES):
+        products = products + times(load(a, i), load(b, i))
+    for i in range(count - count % LANES, count):
+        rest += a[i] * b[i]
+    return rest + total(products)
+
+
+@helper
 def _strongest_tone(seed: np.ndarray, bins: np.ndarray, table: np.ndarray, order: np.ndarray) -> tuple[float, bool]:
     """Its radians per sample, and whether it stands out."""
     energy = 0.0
     for i in range(SEED_BINS):
         bins[i] = seed[i] if i < len(seed) else np.complex64(0)
         energy += _power(bins[i])
-    forward(bins, table)
+    forward(bins, table, False)
     best, peak = 0, 0.0
     for i in range(SEED_BINS):
         if _power(bins[i]) > peak:
@@ -51,49 +64,52 @@ def _strongest_tone(seed: np.ndarray, bins: np.ndarray, table: np.ndarray, order
 
 
 @helper
-def _refine(piece: np.ndarray, step: float) -> tuple[float, complex, float]:
+def _refine(piece: np.ndarray, step: float, spare: np.ndarray) -> tuple[float, complex, float]:
     """A tone's radians per sample, from the turn between its halves; its value at the start; and the power left."""
     half = len(piece) // 2
-    early = late = 0j
-    phasor, turn, energy = 1 + 0j, _turn(-step), 0.0
-    for i in range(half):
-        early += piece[i] * phasor
-        late += piece[half + i] * phasor
-        energy += _power(piece[i]) + _power(piece[half + i])
-        phasor *= turn
-    lag = late * phasor * early.conjugate()
+    fill_tone(0.0, -step / (2 * np.pi), spare, half)
+    early, late = _dot(piece, spare, half), _dot(piece[half:], spare, half) * _turn(-step * half)
+    lag = late * early.conjugate()
     error = np.arctan2(lag.imag, lag.real) / half
-    value = (early + late * phasor * _turn(-error * half)) * _turn(-error * (half - 1) / 2) * (0.5 / half)
-    return step + error, value, max(energy / (2 * half) - _power(value), 0.0)
+    value = (early + late * _turn(-error * half)) * _turn(-error * (half - 1) / 2) * (0.5 / half)
+    return step + error, value, max(energy_of(piece[: 2 * half]) / (2 * half) - _power(value), 0.0)
 
 
 @helper
-def _best_run(samples: np.ndarray, value: complex, step: float, noise: float) -> tuple[int, int]:
-    """The run of samples that a tone explains best."""
-    tolerance, turn = NOISE_TOLERANCE * noise + POWER_TOLERANCE * _power(value), _turn(step)
-    best, total, begun, start, stop = 0.0, 0.0, 0, 0, 0
-    for i in range(len(samples)):
-        total += min(_power(samples[i]), tolerance) - _power(samples[i] - value)
-        value *= turn
-        if total <= 0:
-            total, begun = 0.0, i + 1
-        elif total > best:
-            best, start, stop = total, begun, i + 1
+def _best_run(
+    samples: np.ndarray, count: int, value: complex, step: float, noise: float, spare: np.ndarray
+) -> tuple[int, int]:
+    """Among the first so many samples, the run that a tone explains best."""
+    tolerance, size = every(NOISE_TOLERANCE * noise + POWER_TOLERANCE * _power(value)), splat(value)
+    fill_tone(0.0, step / (2 * np.pi), spare, count)
+    for i in range(0, count, LANES):
+        heard = load(samples, i)
+        left = heard - times(load(spare, i), size)
+        powers, left = heard * heard, left * left
+        store(spare, i, smaller(powers + swap_parts(powers), tolerance) - left - swap_parts(left))
+    best, gained, lowest, begun, start, stop = 0.0, 0.0, 0.0, 0, 0, 0
+    for i in range(count):
+        gained += spare[i].real
+        if gained <= lowest:
+            lowest, begun = gained, i + 1
+        if gained - lowest > best:
+            best, start, stop = gained - lowest, begun, i + 1
     return start, stop
 
 
 @helper
-def _fit(piece: np.ndarray, step: float, work: np.ndarray) -> None:
+def _fit(piece: np.ndarray, step: float, work: np.ndarray, spare: np.ndarray) -> None:
     """Replace a piece by a tone times the significant terms of an orthogonal (Gram) polynomial."""
     size = len(piece)
     real, imag, fit_real, fit_imag, term, last = work[0], work[1], work[2], work[3], work[4], work[5]
-    phasor, turn, left = 1 + 0j, _turn(step), 0.0
+    left = 0.0
+    fill_tone(0.0, step / (2 * np.pi), spare, size)
     for i in range(size):
-        still = piece[i] * phasor.conjugate()
-        real[i], imag[i], fit_real[i], fit_imag[i], term[i], last[i] = still.real, still.imag, 0, 0, size**-0.5, 0
-        piece[i] = phasor
-        left += _power(still)
-        phasor *= turn
+        still = piece[i] * spare[i].conjugate()
+        real[i], imag[i] = still.real, still.imag
+        left += real[i] ** 2 + imag[i] ** 2
+    for i in range(size):
+        fit_real[i], fit_imag[i], term[i], last[i] = 0, 0, size**-0.5, 0
     weight, idle = 0.0, 0
     for degree in range(min(HIGHEST_DEGREE, size // SAMPLES_PER_DEGREE) + 1):
         a = b = 0.0
@@ -110,9 +126,23 @@ def _fit(piece: np.ndarray, step: float, work: np.ndarray) -> None:
         for i in range(size):
             fit_real[i] += a * term[i]
             fit_imag[i] += b * term[i]
-            term[i], last[i] = ((i - (size - 1) / 2) * term[i] - before * last[i]) / weight, term[i]
+            from_middle = np.float64(np.int32(i)) - (size - 1) / 2
+            term[i], last[i] = (from_middle * term[i] - before * last[i]) / weight, term[i]
     for i in range(size):
-        piece[i] *= np.complex64(complex(fit_real[i], fit_imag[i]))
+        piece[i] = spare[i] * np.complex64(complex(fit_real[i], fit_imag[i]))
+
+
+@helper
+def _multiply(samples: np.ndarray, reference: np.ndarray, scale: np.float32, out: np.ndarray) -> None:
+    for i in range(len(samples)):
+        out[i] = complex(samples[i].real * scale, samples[i].imag * scale) * reference[i]
+
+
+@helper
+def _subtract(piece: np.ndarray, reference: np.ndarray, scale: np.float32, samples: np.ndarray) -> None:
+    for i in range(len(piece)):
+        product = piece[i] * reference[i].conjugate()
+        samples[i] -= complex(product.real * scale, product.imag * scale)
 
 
 @kernel("int64(complex64[::1], float32, int64[::1], complex64[:, ::1], int64[::1], complex64[::1], int64[::1])")
@@ -130,7 +160,8 @@ def subtract_pieces(
     Each window's label, unless negative, picks the reference that dechirps it and the length of its seeds. `table`
     and `order` are the FFT's, for SEED_BINS.
     """
-    flat, bins, work = np.empty(LONGEST, np.complex64), np.empty(SEED_BINS, np.complex64), np.empty((6, LONGEST))
+    flat, spare = np.zeros(LONGEST, np.complex64), np.empty(LONGEST, np.complex64)
+    bins, work = np.empty(SEED_BINS, np.complex64), np.empty((6, LONGEST))
     at = cleared = subtracted = 0
     while at + SHORTEST < len(samples):
         label = labels[min(at + SEED_BINS // 4, len(samples) - 1) // WINDOW]
@@ -144,15 +175,14 @@ def subtract_pieces(
         for growth in range(GROWTH_STEPS):
             # A tone's frequency is known well enough to predict as far again as it has been seen.
             reach = min(2 * stop - start, len(source))
-            for i in range(ready, reach):
-                flat[i] = source[i] * scale * reference[i]
+            _multiply(source[ready:reach], reference[ready:], scale, flat[ready:])
             ready = max(ready, reach)
             if growth == 0:
                 step, found = _strongest_tone(flat[start:stop], bins, table, order)
             if not found:
                 break
-            step, value, noise = _refine(flat[start:stop], step)
-            first, last = _best_run(flat[:reach], value * _turn(-step * start), step, noise)
+            step, value, noise = _refine(flat[start:stop], step, spare)
+            first, last = _best_run(flat, reach, value * _turn(-step * start), step, noise, spare)
             moved, start, stop = abs(first - start) + abs(last - stop), first, last
             found = stop - start >= SHORTEST
             if not found or (growth > 0 and moved <= (stop - start) // SETTLED):
@@ -160,9 +190,8 @@ def subtract_pieces(
         if not found:
             at = max(at + seed_samples[label] // 2, cleared)
             continue
-        _fit(flat[start:stop], _refine(flat[start:stop], step)[0], work)
-        for i in range(start, stop):
-            source[i] -= flat[i] * reference[i].conjugate() * (np.float32(1) / scale)
+        _fit(flat[start:stop], _refine(flat[start:stop], step, spare)[0], work, spare)
+        _subtract(flat[start:stop], reference[start:], np.float32(1) / scale, source[start:])
         subtracted += stop - start
         # A longer piece may have outshone a short one before it: look there once more.
         retry = origin + start >= at + SHORTEST and cleared <= at

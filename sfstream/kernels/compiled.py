@@ -93,8 +93,20 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Any]:
     return compiled
 
 
-def helper(function: Callable[..., Any]) -> Any:
-    """A function that only kernels call."""
+def _inner(function: Callable[..., Any], counts_references: bool) -> Any:
     if inspect.isgeneratorfunction(function):
         raise TypeError(f"{function.__name__} must not yield: numba never frees a generator's arguments")
-    return numba.njit(fastmath=_FAST_MATH, error_model="numpy")(function)
+    options: dict[str, Any] = {"_nrt": counts_references, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(fastmath=_FAST_MATH, error_model="numpy", **options)(function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function that only kernels call. It counts no references to arrays, which can cost more than its work."""
+    if "ndarray" in str(function.__annotations__.get("return")):
+        raise TypeError(f"{function.__name__} returns an array, so it must be an array_helper")
+    return _inner(function, counts_references=False)
+
+
+def array_helper(function: Callable[..., Any]) -> Any:
+    """A helper that makes or returns arrays, or calls one that does."""
+    return _inner(function, counts_references=True)

@@ -5,7 +5,7 @@ import numpy as np
 from sfstream.kernels.compiled import helper, kernel
 from sfstream.kernels.energy import energy_of
 from sfstream.kernels.fft import convolve
-from sfstream.kernels.lanes import LANES, any_above, load, splat, store, swap_parts
+from sfstream.kernels.lanes import LANES, any_above, every, larger, load, root, store, swap_parts
 
 KNEE = 6.0  # noise passes this power once in 400, so faint pulses lose nothing
 HEADROOM = 0.4  # amplitudes stay within this share above the knee's, and so powers under twice the knee
@@ -14,22 +14,22 @@ HEADROOM = 0.4  # amplitudes stay within this share above the knee's, and so pow
 @kernel("float32(float32)")
 def squeeze(power: np.float32) -> float:
     """The factor for the amplitude of a pulse of this power, so that one loud chirp cannot pass for many."""
-    root = np.sqrt(np.float32(KNEE) / max(power, np.float32(KNEE)))
-    return root * (np.float32(1 + HEADROOM) - np.float32(HEADROOM) * root)
+    share = np.sqrt(np.float32(KNEE) / max(power, np.float32(KNEE)))
+    return share * (np.float32(1 + HEADROOM) - np.float32(HEADROOM) * share)
 
 
 @helper
 def _normalise(row: np.ndarray, out: np.ndarray) -> None:
-    target, knee, energy = out.view(np.float32), np.float32(KNEE), energy_of(row)
-    scale = np.float32(min(np.sqrt(len(row) / energy), 1e38) if energy > 0 else 0)
-    gain = splat(complex(scale, scale))
+    energy = energy_of(row)
+    gain = every(min(np.sqrt(len(row) / energy), 1e38) if energy > 0 else 0)
+    knee, one, headroom = every(KNEE), every(1), every(HEADROOM)
     for i in range(0, len(row), LANES):
         pulses = load(row, i) * gain
+        powers = pulses * pulses + swap_parts(pulses * pulses)
+        if any_above(powers, np.float32(KNEE)):  # seldom
+            share = root(knee / larger(powers, knee))
+            pulses = pulses * share * (one + headroom * (one - share))
         store(out, i, pulses)
-        if any_above(pulses * pulses + swap_parts(pulses * pulses), knee):  # seldom
-            for j in range(2 * i, 2 * (i + LANES), 2):
-                factor = squeeze(target[j] ** 2 + target[j + 1] ** 2)
-                target[j], target[j + 1] = target[j] * factor, target[j + 1] * factor
 
 
 @kernel("void(complex64[::1], complex64[::1], complex64[::1], complex64[:, ::1])")
@@ -38,9 +38,7 @@ def correlate_rows(samples: np.ndarray, response: np.ndarray, table: np.ndarray,
     width, work = rows.shape[1], np.empty_like(response)
     per_transform = len(work) // width - 1
     for first in range(0, len(rows), per_transform):
-        for i in range(0, len(work), LANES):
-            store(work, i, load(samples, first * width + i))
-        convolve(work, response, table)
+        convolve(samples[first * width :], response, table, work)
         for row in range(per_transform):
             _normalise(work[row * width : (row + 1) * width], rows[first + row])
 

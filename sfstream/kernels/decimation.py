@@ -7,14 +7,14 @@ import numpy as np
 
 from sfstream.kernels.compiled import kernel
 from sfstream.kernels.fft import backward, forward
-from sfstream.kernels.lanes import LANES, load, splat, store, times
+from sfstream.kernels.lanes import LANES, load, planar_times, splat, store, times
 
 POINTS = 256  # of a transform: the filter's overlap is a sixteenth of it, and a block lasts one SF7 chirp
 
 
 @kernel("void(complex64[::1], int64, complex64[::1], complex64[:, :, ::1])")
 def strand_spectra(samples: np.ndarray, hop: int, table: np.ndarray, spectra: np.ndarray) -> None:
-    """Fill in `spectra[block, strand]`, in the order of `forward`. Blocks lie `hop` outputs apart."""
+    """Fill in `spectra[block, strand]`, tangled. Blocks lie `hop` outputs apart."""
     step = spectra.shape[1]
     for block in range(len(spectra)):
         for strand in range(step):
@@ -22,7 +22,7 @@ def strand_spectra(samples: np.ndarray, hop: int, table: np.ndarray, spectra: np
             for i in range(POINTS):
                 row[i] = samples[np.uint64(first + i * step)]
         for strand in range(step):
-            forward(spectra[block, strand], table)
+            forward(spectra[block, strand], table, True)
 
 
 @kernel("void(complex64[:, :, ::1], complex64[:, ::1], complex64[::1], complex64[::1], complex64[::1], complex64[::1])")
@@ -37,11 +37,11 @@ def join_strands(
             low = high = splat(0j)
             for strand in range(step):
                 at, tap = (block * step + strand) * POINTS + i, strand * POINTS + i
-                low = low + times(load(spectra, at), load(responses, tap))
-                high = high + times(load(spectra, at + LANES), load(responses, tap + LANES))
+                low = low + planar_times(load(spectra, at), load(responses, tap))
+                high = high + planar_times(load(spectra, at + LANES), load(responses, tap + LANES))
             store(work, i, low)
             store(work, i + LANES, high)
-        backward(work, table)
+        backward(work, table, True)
         turn = splat(turns[block])
         for i in range(0, hop, LANES):
-            store(out, block * hop + i, times(load(work, i), times(load(ramp, i), turn)))
+            store(out, block * hop + i, times(times(turn, load(ramp, i)), load(work, i)))

@@ -6,13 +6,14 @@ bounds-checked only under NUMBA_BOUNDSCHECK=1.
 
 import math
 import operator
+import platform
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import config
+from numba.core import cgutils, config
 from numba.extending import models, overload, register_model
 
 LANES = 8
@@ -20,6 +21,7 @@ FLOATS = 2 * LANES
 BOUNDS_CHECKED = bool(vars(config)["BOUNDSCHECK"])
 _VECTOR = ir.VectorType(ir.FloatType(), FLOATS)
 intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave out the first argument
+_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FUSED = ("contract",)
 
 
@@ -43,8 +45,24 @@ def _shuffle(builder: Any, vector: Any, order: Sequence[int], second: Any = None
     )
 
 
+def _call(builder: Any, name: str, vector: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v16f32"), [vector])
+
+
+def _fenced(builder: Any, vector: Any) -> Any:
+    """LLVM would merge x86's quick shuffles into fewer, slow ones."""
+    return _call(builder, "arithmetic.fence", vector) if _IS_X86 else vector
+
+
 def _swap(builder: Any, vector: Any, floats: int) -> Any:
     return _shuffle(builder, vector, [index ^ floats for index in range(FLOATS)])
+
+
+def _every(builder: Any, number: Any) -> Any:
+    return _shuffle(
+        builder, builder.insert_element(ir.Constant(_VECTOR, None), number, ir.IntType(32)(0)), [0] * FLOATS
+    )
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -86,6 +104,12 @@ def splat(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def every(_: Any, value: Any) -> Any:
+    """One real number in every float."""
+    return _lanes(types.float32), lambda context, builder, signature, values: _every(builder, *values)
+
+
+@intrinsic
 def total(_: Any, value: Any) -> Any:
     """The sum of the lanes."""
 
@@ -104,11 +128,16 @@ def any_above(_: Any, value: Any, limit: Any) -> Any:
     """Whether any of the floats is."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        limits = builder.insert_element(ir.Constant(_VECTOR, None), arguments[1], ir.IntType(32)(0))
-        above = builder.fcmp_ordered(">", arguments[0], _shuffle(builder, limits, [0] * FLOATS))
+        above = builder.fcmp_ordered(">", arguments[0], _every(builder, arguments[1]))
         return builder.icmp_unsigned("!=", builder.bitcast(above, ir.IntType(FLOATS)), ir.IntType(FLOATS)(0))
 
     return types.boolean(value, types.float32), build
+
+
+@intrinsic
+def where_above(_: Any, value: Any, limit: Any, above: Any, otherwise: Any) -> Any:
+    """Float by float."""
+    return _lanes(value, limit, above, otherwise), lambda c, b, s, a: b.select(b.fcmp_ordered(">", *a[:2]), *a[2:])
 
 
 def _unary(build: Callable[[Any, Any], Any]) -> Any:
@@ -131,10 +160,12 @@ def _product(builder: Any, a: Any, b: Any, sign: float) -> Any:
     return builder.fadd(builder.fmul(a, real, flags=_FUSED), crossed, flags=_FUSED)
 
 
-times = _binary(lambda builder, a, b: _product(builder, a, b, 1.0))  # complex
+times = _binary(lambda builder, a, b: _product(builder, a, b, 1.0))  # complex; quickest if b comes straight from memory
 times_conjugate = _binary(lambda builder, a, b: _product(builder, a, b, -1.0))  # a * conj(b)
 evens = _binary(lambda builder, a, b: _shuffle(builder, a, [2 * i - i % 2 for i in range(FLOATS)], b))  # of both
 smaller = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))  # float by float
+larger = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+root = _unary(lambda builder, a: _call(builder, "sqrt", a))
 swap_4 = _unary(lambda builder, a: _swap(builder, a, 8))  # each lane with the one four away
 swap_2 = _unary(lambda builder, a: _swap(builder, a, 4))
 swap_parts = _unary(lambda builder, a: _swap(builder, a, 1))  # real and imaginary
@@ -163,11 +194,40 @@ def _planar_j(builder: Any, vector: Any) -> Any:
 
 
 to_planar = _unary(lambda builder, a: _shuffle(builder, a, PLANAR_FLOATS))
-from_planar = _unary(lambda builder, a: _shuffle(builder, a, [PLANAR_FLOATS.index(i) for i in range(FLOATS)]))
+from_planar = _unary(
+    lambda builder, a: _fenced(builder, _shuffle(builder, a, [PLANAR_FLOATS.index(i) for i in range(FLOATS)]))
+)
 planar_times = _binary(lambda builder, a, b: _planar_product(builder, a, b, conjugate=False))
 planar_times_conjugate = _binary(lambda builder, a, b: _planar_product(builder, a, b, conjugate=True))
 planar_times_j = _unary(_planar_j)
-planar_swap_4, planar_swap_2, planar_swap_1 = swap_1, swap_2, swap_parts
+
+
+def _reordering(order: Sequence[int]) -> Any:
+    """Of the floats of two vectors."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        both = [
+            _fenced(builder, _shuffle(builder, values[0], part, values[1])) for part in (order[:FLOATS], order[FLOATS:])
+        ]
+        return context.make_tuple(builder, signature.return_type, both)
+
+    return intrinsic(lambda _, a, b: (types.UniTuple(_lanes, 2)(a, b), build))
+
+
+def _planar_pair(first: Sequence[int], step: int) -> list[int]:
+    """The first result has these places of both vectors, counted through, and the second those `step` further."""
+    reals = [at // LANES * FLOATS + at % LANES for at in first]
+    return [at + part + more for more in (0, step) for part in (0, LANES) for at in reals]
+
+
+# Each brings other places of a planar pair face to face, with one x86 instruction for each register.
+trade_2 = _reordering(_planar_pair((0, 1, 8, 9, 4, 5, 12, 13), 2))
+trade_4 = _reordering(_planar_pair((0, 1, 2, 3, 8, 9, 10, 11), 4))
+deal = _reordering(_DEALT := _planar_pair((0, 2, 8, 10, 4, 6, 12, 14), 1))
+undeal = _reordering([_DEALT.index(i) for i in range(2 * FLOATS)])
+swap_middle = _unary(
+    lambda builder, a: _fenced(builder, _shuffle(builder, a, [4 * q + i for q in (0, 2, 1, 3) for i in range(4)]))
+)
 
 
 def _overload(symbol: Callable[[Any, Any], Any], instruction: str) -> None:

@@ -9,13 +9,13 @@ the codewords that they left out.
 
 import numpy as np
 
-from sfstream.kernels.compiled import helper, kernel
+from sfstream.kernels.compiled import array_helper, helper, kernel
 
 NEGLIGIBLE = 1e-11  # paths this far below the best are not followed
 ROUNDING = 1e-15  # what a transform's rounding leaves of zero
 
 
-@helper
+@array_helper
 def _hadamard(x: np.ndarray) -> None:
     """In place and unscaled. Constant geometry, so that every pass vectorises."""
     half = len(x) // 2
@@ -30,7 +30,7 @@ def _hadamard(x: np.ndarray) -> None:
         target[i] = source[i]
 
 
-@helper
+@array_helper
 def _convolve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """out[d] is the sum of a[w] b[w ^ d]."""
     out, other = a.copy(), b.copy()
@@ -45,7 +45,7 @@ def _convolve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return out
 
 
-@helper
+@array_helper
 def _paired(a: np.ndarray, b: np.ndarray, difference: int) -> np.ndarray:
     out = np.empty_like(a)
     for word in range(len(a)):
@@ -82,7 +82,7 @@ def _survivors(kept: np.ndarray) -> tuple[int, float]:
     return count, dropped
 
 
-@helper
+@array_helper
 def _new_list(size: int) -> tuple[np.ndarray, np.ndarray]:
     return np.zeros(size), np.zeros((size, 2), np.int64)
 

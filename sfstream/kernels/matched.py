@@ -6,10 +6,24 @@ frequency in bins, its slope, its value, and a factor for the result.
 
 import numpy as np
 
-from sfstream.kernels.compiled import helper, kernel
+from sfstream.kernels.compiled import array_helper, helper, kernel
 from sfstream.kernels.energy import energy_of
 from sfstream.kernels.fft import backward, forward
-from sfstream.kernels.lanes import LANES, evens, load, splat, store, swap_1, times, times_conjugate, total
+from sfstream.kernels.lanes import (
+    LANES,
+    evens,
+    load,
+    planar_times,
+    planar_times_conjugate,
+    splat,
+    store,
+    swap_1,
+    times,
+    times_conjugate,
+    to_planar,
+    total,
+)
+from sfstream.kernels.tones import fill_tone
 
 START, PHASE, FREQUENCY, SLOPE, VALUE, SCALE = range(6)
 SLICES = 32  # parts of a chirp that are summed apart, which keeps its response up to 16 bins either side
@@ -19,21 +33,7 @@ LEVELS_PER_CHIRP = 8
 MEDIAN_CHIRPS = 9
 
 
-@helper
-def _tone(cycles: float, step: float, out: np.ndarray) -> None:
-    """Fills a whole number of vectors."""
-    value, turn = np.exp(2j * np.pi * cycles), np.exp(2j * np.pi * step)
-    for lane in range(LANES):
-        out[lane] = value
-        value *= turn
-    first, stride = load(out, 0), value * np.exp(-2j * np.pi * cycles)
-    value = stride
-    for i in range(LANES, len(out), LANES):
-        store(out, i, times(first, splat(value)))
-        value *= stride
-
-
-@helper
+@array_helper
 def _window(samples: np.ndarray, first: int, spare: np.ndarray) -> np.ndarray:
     if first >= 0 and first + len(spare) <= len(samples):
         return samples[first : first + len(spare)]
@@ -55,38 +55,47 @@ def correlate_all(
 ) -> np.ndarray:
     """Each chirp's correlation with every value, conjugated for down-chirps.
 
-    `references` holds the base chirp twice and its matched response; `table` and `frequencies` are the FFT's.
+    Only whole chips are wanted, so even and odd samples are transformed apart, and each frequency joins its alias.
+    `references` holds the base chirp twice; its matched response in the band and at the aliases, tangled; and the odd
+    samples' delay, tangled, and the chirp's even samples. `frequencies` is the order of a sixteenth of a spectrum.
     """
-    chirp, response, width = references[0], references[2], references.shape[1]
-    size, length, vectors = width // 2, max(width // SLICES, LANES), width // LANES
-    out, work, spare = np.empty((len(places), size), np.complex64), np.empty_like(chirp), np.empty_like(chirp)
-    fine, coarse, ramp = np.empty(length, np.complex64), np.empty(SLICES, np.complex64), np.empty(vectors, np.complex64)
-    lane_ramp = np.empty(LANES, np.complex64)
+    responses, halves, width = references[2], references[3], references.shape[1]
+    size, length = width // 2, max(width // SLICES, 2 * LANES)
+    out, spare = np.empty((len(places), size), np.complex64), np.empty(width, np.complex64)
+    even, odd, ramp = np.empty(size, np.complex64), np.empty(size, np.complex64), np.empty(size // 4, np.complex64)
+    fine, coarse = np.empty(length, np.complex64), np.empty(SLICES, np.complex64)
     for index in range(len(out)):
         first, late, cycles, step = _carrier(places[index], size)
         window, mirror = _window(samples, first, spare), splat(complex(1, places[index, SLOPE]))
-        _tone(0.0, -step, fine)
-        _tone(-cycles, -step * length, coarse)
+        fill_tone(0.0, -step, fine, length)
+        fill_tone(-cycles, -step * length, coarse, SLICES)
         for part in range(width // length):  # remove the carrier, and conjugate a down-chirp into an up-chirp
             turn = splat(coarse[part] * places[index, SCALE])
-            for i in range(0, length, LANES):
+            for i in range(0, length, 2 * LANES):
                 at = part * length + i
-                store(work, at, times(load(window, at), times(load(fine, i), turn)) * mirror)
-        forward(work, table)
-        _tone(0.0, late / width, ramp)  # move the chirp's start onto the first sample
-        for lane in range(LANES):
-            lane_ramp[lane] = np.exp(2j * np.pi * late * ((frequencies[lane] / width + 0.5) % 1 - 0.5))
-        # Only whole chips are wanted, so each frequency joins its alias, which is its neighbour here.
-        # Values run against lags, and conjugating before and after the transform reverses it.
-        for i in range(0, width, 2 * LANES):
-            low, high = times(load(work, i), load(response, i)), times(load(work, i + LANES), load(response, i + LANES))
-            low = times(low, times(load(lane_ramp, 0), splat(ramp[frequencies[i]])))
-            high = times(high, times(load(lane_ramp, 0), splat(ramp[frequencies[i + LANES]])))
-            store(work, i // 2, evens(low + swap_1(low), high + swap_1(high)) * splat(1 - 1j))
-        backward(work[:size], table)
+                a = times(times(turn, load(fine, i)), load(window, at)) * mirror
+                b = times(times(turn, load(fine, i + LANES)), load(window, at + LANES)) * mirror
+                store(even, at // 2, evens(a, b))
+                store(odd, at // 2, evens(swap_1(a), swap_1(b)))
+        forward(even, table, True)
+        forward(odd, table, True)
+        # The ramps move the chirp's start onto the first sample. A pair's second vector has the negative frequencies.
+        fill_tone(0.0, -late / 32, ramp, LANES)
+        lanes, alias = to_planar(load(ramp, 0)), np.exp(1j * np.pi * late)
+        fill_tone(0.0, -late / width, ramp, len(frequencies))
+        for side in range(2):
+            to_alias = to_planar(splat(alias if side else np.conj(alias)))
+            own = planar_times(lanes, to_planar(splat(np.sqrt(alias)))) if side else lanes
+            for pair in range(len(frequencies)):
+                i = (2 * pair + side) * LANES
+                a, b = load(even, i), planar_times(load(odd, i), load(halves, i))
+                beyond = planar_times(planar_times(a - b, load(responses, size + i)), to_alias)
+                back = planar_times(own, to_planar(splat(ramp[frequencies[pair]])))
+                # Values run against lags, and conjugating before and after the transform reverses it.
+                store(even, i, planar_times_conjugate(back, planar_times(a + b, load(responses, i)) + beyond))
+        backward(even, table, True)
         for i in range(0, size, LANES):
-            turns = evens(load(chirp, 2 * i), load(chirp, 2 * i + LANES))
-            store(out, index * size + i, times_conjugate(turns, load(work, i)))
+            store(out, index * size + i, times_conjugate(load(halves, size + i), load(even, i)))
     return out
 
 
@@ -117,7 +126,7 @@ def correlate_known(
         first, late, cycles, step = _carrier(places[index], size)
         window, shift, slope = _window(samples, first, spare), 2 * int(places[index, VALUE]), places[index, SLOPE]
         mirror, start_phase = splat(complex(1, slope)), references[0, shift]
-        _tone(0.0, -step, fine)
+        fill_tone(0.0, -step, fine, len(fine))
         parts.fill(0)
         for part in range(slices):
             heard = splat(0j)
@@ -134,8 +143,8 @@ def correlate_known(
             before_fold = min(max((width - shift) / length - part, 0.0), 1.0)
             for at in range(shared * part, shared * (part + 1)):
                 parts[0, at], parts[1, at] = value * before_fold, value * (1 - before_fold)
-        forward(parts[0], table)
-        forward(parts[1], table)
+        forward(parts[0], table, False)
+        forward(parts[1], table, False)
         for i in range(RESPONSE_POINTS):
             before, after = parts[0, order[i]] * centring[i], parts[1, order[i]] * centring[i]
             out[index, 0, i], out[index, 1, i] = before, after

@@ -255,9 +255,11 @@ def _merge(kept: np.ndarray, other: np.ndarray, apart: np.ndarray) -> None:
 
 
 @helper
-def _heaviest_first(weights: np.ndarray, count: int) -> np.ndarray:
+def _sort_heaviest_first(weights: np.ndarray, count: int, order: np.ndarray) -> None:
     """A Shell sort, which compiles in a tenth of the time that numba's own sort takes."""
-    order, gap = np.arange(count), count
+    gap = count
+    for i in range(count):
+        order[i] = i
     while gap > 1:
         gap = max(1, gap * 2 // 5)
         for i in range(gap, count):
@@ -266,13 +268,12 @@ def _heaviest_first(weights: np.ndarray, count: int) -> np.ndarray:
                 order[at] = order[at - gap]
                 at -= gap
             order[at] = moving
-    return order
 
 
 @helper
-def _reduce(children: np.ndarray, count: int, kept: np.ndarray, lean: np.ndarray) -> int:
-    order, found = _heaviest_first(children[:, WEIGHT], count), 0
-    models = np.empty(len(kept))
+def _reduce(children: np.ndarray, count: int, kept: np.ndarray, lean: np.ndarray, spare: np.ndarray) -> int:
+    order, models, found = spare[0], spare[1], 0
+    _sort_heaviest_first(children[:, WEIGHT], count, order)
     for rank in range(min(count, 2 * len(kept))):
         child = children[order[rank]]
         if child[WEIGHT] < children[order[0], WEIGHT] - PRUNED_LLR:
@@ -287,6 +288,65 @@ def _reduce(children: np.ndarray, count: int, kept: np.ndarray, lean: np.ndarray
             models[found] = child[MODEL]
             found += 1
     return found
+
+
+@helper
+def _hear(
+    beam: np.ndarray,
+    first_parent: int,
+    chirp: np.ndarray,
+    table: np.ndarray,
+    steps: np.ndarray,
+    oscillator: np.ndarray,
+    models: np.ndarray,
+    size: int,
+    children: np.ndarray,
+    work: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> int:
+    """Fill `children` with what becomes of the beam over these steps and this chirp. Returns how many there are."""
+    (stack, heard, lean), count, floor, missed = work, 0, beam[0, WEIGHT] - PRUNED_LLR, True
+    # The best hypothesis comes first, then its other channel models and its jump, then the rest.
+    for number in range(len(beam) + len(models) + 1):
+        source, row = max(0, number - len(models) - 1), stack[0]
+        jumps, switches = number == len(models) + 1, 0 < number <= len(models)
+        if jumps and not (chirp[MAY_JUMP] or (missed and chirp[SLOPE] > 0)):
+            continue
+        # Echoes grow slowly: a chirp that is suddenly elsewhere has not found a new path.
+        is_sudden = missed and switches and models[number - 1, TAPS] == models[int(beam[0, MODEL]), TAPS]
+        if switches and (not (is_sudden if missed else chirp[MAY_SWITCH] > 0) or number - 1 == beam[0, MODEL]):
+            continue
+        copy_row(beam[source], row)
+        row[JUMPED], row[WEIGHT] = jumps, row[WEIGHT] + jumps * SUSPECTED_JUMP_LLR + switches * SWITCH_LLR
+        if first_parent >= 0:
+            row[PARENT] = first_parent + source
+        if switches:
+            _switch(row, number - 1, models)
+        if row[WEIGHT] < floor or count == len(children):
+            continue
+        model, kept = models[int(row[MODEL])], 1.0
+        taps = int(model[TAPS])
+        for at in range(len(steps)):
+            advance(row, steps[at, 0], steps[at, 1], oscillator, model)
+            kept /= 1 + steps[at, 0] * model[FADING_RATE]
+        row[COVARIANCE + FREQUENCY * (STATES + 1)] += row[JUMPED] * oscillator[JUMP]
+        fade(row, 0.0 if row[JUMPED] else kept, taps)  # a jump's phase is left to the gains
+        top = 0
+        while top >= 0 and count < len(children):
+            higher = _split(stack, top, chirp, taps, floor, lean)
+            if higher >= 0:
+                top = higher
+                continue
+            child = children[count]
+            copy_row(stack[top], child)
+            _respond(child, chirp, table, size, taps, heard)
+            llr = _observe(child, chirp, heard, taps, lean)
+            if not llr > MISSING_LLR:
+                copy_row(stack[top], child)
+                llr, child[NOISE] = MISSING_LLR, np.inf
+            child[WEIGHT] += llr
+            missed &= number > 0 or llr == MISSING_LLR
+            count, top = count + 1, top - 1
+    return count
 
 
 @kernel(
@@ -312,51 +372,14 @@ def follow(
     width, starts = len(history) // len(chirps), np.zeros(len(chirps) + 1, np.int64)
     children, stack = np.empty((CHILDREN * max(width, len(beam)), FIELDS)), np.empty((6 * MOST_SPLIT + 4, FIELDS))
     heard, lean, step = np.empty((3, len(TAP_DELAYS)), np.complex128), np.empty(STATES), 0
+    spare = np.empty((2, len(children)), np.int64)
     for index in range(len(chirps)):
-        chirp, count, floor, missed = chirps[index], 0, beam[0, WEIGHT] - PRUNED_LLR, True
-        # The best hypothesis comes first, then its other channel models and its jump, then the rest.
-        for number in range(len(beam) + len(models) + 1):
-            source, row = max(0, number - len(models) - 1), stack[0]
-            jumps, switches = number == len(models) + 1, 0 < number <= len(models)
-            if jumps and not (chirp[MAY_JUMP] or (missed and chirp[SLOPE] > 0)):
-                continue
-            # Echoes grow slowly: a chirp that is suddenly elsewhere has not found a new path.
-            is_sudden = missed and switches and models[number - 1, TAPS] == models[int(beam[0, MODEL]), TAPS]
-            if switches and (not (is_sudden if missed else chirp[MAY_SWITCH] > 0) or number - 1 == beam[0, MODEL]):
-                continue
-            copy_row(beam[source], row)
-            row[JUMPED], row[WEIGHT] = jumps, row[WEIGHT] + jumps * SUSPECTED_JUMP_LLR + switches * SWITCH_LLR
-            if index:
-                row[PARENT] = starts[index - 1] + source
-            if switches:
-                _switch(row, number - 1, models)
-            if row[WEIGHT] < floor or count == len(children):
-                continue
-            model, kept = models[int(row[MODEL])], 1.0
-            taps = int(model[TAPS])
-            for at in range(step, int(chirp[STEP]) + 1):
-                advance(row, steps[at, 0], steps[at, 1], oscillator, model)
-                kept /= 1 + steps[at, 0] * model[FADING_RATE]
-            row[COVARIANCE + FREQUENCY * (STATES + 1)] += row[JUMPED] * oscillator[JUMP]
-            fade(row, 0.0 if row[JUMPED] else kept, taps)  # a jump's phase is left to the gains
-            top = 0
-            while top >= 0 and count < len(children):
-                higher = _split(stack, top, chirp, taps, floor, lean)
-                if higher >= 0:
-                    top = higher
-                    continue
-                child = children[count]
-                copy_row(stack[top], child)
-                _respond(child, chirp, tables[index], size, taps, heard)
-                llr = _observe(child, chirp, heard, taps, lean)
-                if not llr > MISSING_LLR:
-                    copy_row(stack[top], child)
-                    llr, child[NOISE] = MISSING_LLR, np.inf
-                child[WEIGHT] += llr
-                missed &= number > 0 or llr == MISSING_LLR
-                count, top = count + 1, top - 1
-        step, first = int(chirp[STEP]) + 1, starts[index]
-        starts[index + 1] = first + _reduce(children, count, history[first : first + width], lean)
+        chirp, parent, first = chirps[index], starts[index - 1] if index else -1, starts[index]
+        own_steps, step = steps[step : int(chirp[STEP]) + 1], int(chirp[STEP]) + 1
+        count = _hear(
+            beam, parent, chirp, tables[index], own_steps, oscillator, models, size, children, (stack, heard, lean)
+        )
+        starts[index + 1] = first + _reduce(children, count, history[first : first + width], lean, spare)
         beam, total = history[first : starts[index + 1]], 0.0
         for number in range(len(beam)):
             total += np.exp(beam[number, WEIGHT] - beam[0, WEIGHT])

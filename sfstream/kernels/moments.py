@@ -6,7 +6,8 @@ import numpy as np
 
 from sfstream.kernels.compiled import kernel
 from sfstream.kernels.fft import forward
-from sfstream.kernels.lanes import LANES, load, store, times
+from sfstream.kernels.lanes import LANES, load, splat, store, swap_4, times
+from sfstream.kernels.lanes import total as lanes_total
 
 WINDOW = 512  # samples: two SF7 chirps. Longer windows measure power better, and place a burst worse.
 # Kurtosis is the mean squared power over the squared mean power: 2 for noise, 1 for a constant envelope.
@@ -63,13 +64,14 @@ def survey_windows(samples: np.ndarray, powers: np.ndarray, levels: np.ndarray) 
 def sum_fourth_powers(windows: np.ndarray, references: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
     """Over the spectrum of each window times each reference. `table` is the FFT's, for WINDOW."""
     spectrum = np.empty(WINDOW, np.complex64)
-    x = spectrum.view(np.float32)
     for window in range(len(windows)):
         for reference in range(len(references)):
             for i in range(0, WINDOW, LANES):
                 store(spectrum, i, times(load(windows, window * WINDOW + i), load(references, reference * WINDOW + i)))
-            forward(spectrum, table)
-            total = 0.0
-            for i in range(WINDOW):
-                total += np.float64(x[2 * i] ** 2 + x[2 * i + 1] ** 2) ** 2
-            out[window, reference] = total
+            forward(spectrum, table, True)
+            squares = splat(0j)
+            for i in range(0, WINDOW, LANES):
+                parts = load(spectrum, i) * load(spectrum, i)
+                powers = parts + swap_4(parts)  # in both halves of the planar vector
+                squares = squares + powers * powers
+            out[window, reference] = (lanes_total(squares).real + lanes_total(squares).imag) / 2

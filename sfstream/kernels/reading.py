@@ -1,15 +1,17 @@
 """Loud chirps read one by one: spectrum, decision, the chirp's own error, and a loop that follows those errors.
 
-The loop is a Kalman filter on carrier offset, delay and their rates. It uses no phase from chirp to chirp, so nothing
-that an oscillator or a moving antenna does between two chirps can mislead it.
+A loop that is *loose* uses no phase from chirp to chirp, so nothing that an oscillator or a moving antenna does between
+two chirps can mislead it. One that is *in phase* needs a steady link, and tells its own chirps from other packets'.
 """
 
 import numpy as np
 
 from sfstream.kernels.compiled import helper, kernel
 from sfstream.kernels.energy import energy_of
+from sfstream.kernels.loop import BINS, CYCLES, DELAY, DRIFT, STATES, advance, observe, variance
 from sfstream.kernels.matched import (
     FREQUENCY,
+    PHASE,
     POINTS_PER_BIN,
     RESPONSE_POINTS,
     SCALE,
@@ -19,15 +21,18 @@ from sfstream.kernels.matched import (
     correlate_all,
     correlate_known,
 )
+from sfstream.kernels.soft import SELF_NOISE
 
-# A chirp to be read: chips from the origin, slope, value or -1, and the spacing of the values that it may have.
-AT_CHIP, AT_SLOPE, AT_VALUE, STRIDE = range(4)
-# The loop's state, in bins, chips and chirps; then a reading's value, the error in bins that the loop left, its power,
-# and the noise in its own window, which a radio's gain control or another packet may change.
-BINS, DRIFT, DELAY, SKEW, READ_VALUE, MISS, POWER, NOISE = range(8)
-STATES = 4
-# The loop's settings: variances per chirp, as for each state; a reading's roughness, and the largest jump, in bins.
-ROUGHNESS, JUMP_REACH = STATES, STATES + 1
+TURN = 2 * np.pi
+# A chirp to be read: chips from the origin, slope, value or -1, the cycles that the waveform adds to the carrier's
+# phase, and the spacing of the values that it may have.
+AT_CHIP, AT_SLOPE, AT_VALUE, AT_CYCLES, STRIDE = range(5)
+# After the loop's state: a reading's value, the error in bins that the loop left, its power, the noise in its own
+# window, which a radio's gain control or another packet may change; the amplitude and phase that the loop foresaw, and
+# the power that those left, over the noise.
+READ_VALUE, MISS, POWER, NOISE, FORESEEN_GAIN, FORESEEN_CYCLES, ASTRAY, COLUMNS = range(STATES, STATES + 8)
+# The loop's settings, after each state's variance per chirp: a reading's roughness and the largest jump, in bins.
+ROUGHNESS, JUMP_REACH, IN_PHASE = range(STATES, STATES + 3)
 
 PRESENT_SNR = 8.0  # noise reaches it near a given bin once in a thousand times
 DEEPEST_FADE = 100.0  # a chirp that is weaker than its neighbours by more than this does not steer
@@ -36,6 +41,7 @@ OWN_BINS, SIDE_LOBE_RATIO = 4, 40.0  # beyond so many bins, a chirp's echoes and
 TILT_VARIANCE = 12 / (2 * (2 * np.pi) ** 2)  # of a tone's frequency in bins, times its SNR: the Cramér-Rao bound
 UNFADED = 0.7  # of the level. A fade can throw one peak bins aside, while a jump keeps the power and lasts.
 SURPRISE_SDS = 3.0
+STEADY_CHIRPS = 16  # over which a steady level is averaged
 
 
 @helper
@@ -91,33 +97,28 @@ def _between(table: np.ndarray, part: int, point: int, x: float) -> complex:
 
 
 @helper
-def _advance(state: np.ndarray, covariance: np.ndarray, chirps: float, settings: np.ndarray) -> None:
-    for value in (BINS, DELAY):
-        state[value] += chirps * state[value + 1]
-        for i in range(STATES):
-            covariance[value, i] += chirps * covariance[value + 1, i]
-        for i in range(STATES):
-            covariance[i, value] += chirps * covariance[i, value + 1]
-    for i in range(STATES):
-        covariance[i, i] += abs(chirps) * settings[i]
+def _nearest_value(spectrum: np.ndarray, amplitude: np.float32, stride: int) -> int:
+    """The one whose bin is most like the expected chirp, in size and phase."""
+    best, least = 0, np.float32(np.inf)
+    for value in range(0, len(spectrum), stride):
+        apart = (spectrum[value].real - amplitude) ** 2 + spectrum[value].imag ** 2
+        if apart < least:
+            best, least = value, apart
+    return best
 
 
 @helper
-def _variance(covariance: np.ndarray, bins: float, chips: float) -> float:
-    mixed = 2 * bins * chips * covariance[BINS, DELAY]
-    return float(bins**2 * covariance[BINS, BINS] + mixed + chips**2 * covariance[DELAY, DELAY])
+def _cycles(state: np.ndarray, chirp: np.ndarray, size: int) -> float:
+    return float(state[CYCLES] + state[BINS] * state[DELAY] / size + chirp[AT_CYCLES])
 
 
 @helper
-def _observe(state: np.ndarray, covariance: np.ndarray, bins: float, chips: float, miss: float, noise: float) -> None:
-    """`miss` is by how much the state is short of a measurement of `bins` times carrier plus `chips` times delay."""
-    total, lean = _variance(covariance, bins, chips) + noise, np.empty(STATES)
-    for i in range(STATES):
-        lean[i] = bins * covariance[BINS, i] + chips * covariance[DELAY, i]
-    for i in range(STATES):
-        state[i] += lean[i] * miss / total
-        for j in range(STATES):
-            covariance[i, j] -= lean[i] * lean[j] / total
+def _steer_phase(state: np.ndarray, covariance: np.ndarray, heard: complex, level: float, floor: float) -> float:
+    """Returns the noise on this chirp, which is more than the floor where another packet's peak has met it."""
+    radians, doubt = np.arctan2(heard.imag, heard.real), TURN**2 * covariance[CYCLES, CYCLES]
+    noise = max(floor, (abs(heard) - np.sqrt(level)) ** 2 + level * max(radians**2 - SURPRISE_SDS**2 / 2 * doubt, 0))
+    observe(state, covariance, CYCLES, 0.0, radians / TURN, (noise / level + SELF_NOISE) / (2 * TURN**2))
+    return noise
 
 
 @kernel(
@@ -148,15 +149,21 @@ def read(
     six arguments are those of the matched filters.
     """
     size, last_chip, last_jump = references.shape[1] // 2, 0.0, 0.0
-    out, place, powers = np.zeros((len(chirps), NOISE + 1)), np.zeros((1, SCALE + 1)), np.empty(size, np.float32)
+    in_phase = settings[IN_PHASE] > 0
+    out, place, powers = np.zeros((len(chirps), COLUMNS)), np.zeros((1, SCALE + 1)), np.empty(size, np.float32)
     for index in range(len(chirps)):
         chirp = chirps[index]
-        _advance(state, covariance, (chirp[AT_CHIP] - last_chip) / size, settings)
+        advance(state, covariance, (chirp[AT_CHIP] - last_chip) / size, settings)
         last_chip, value, stride = chirp[AT_CHIP], int(chirp[AT_VALUE]), int(chirp[STRIDE])
         place[0, START], place[0, FREQUENCY] = origin + 2 * (last_chip + state[DELAY]), state[BINS]
         place[0, SLOPE], place[0, SCALE] = chirp[AT_SLOPE], 1 / (2 * size * unit)
-        reach = max(1.0, settings[JUMP_REACH], SURPRISE_SDS * np.sqrt(_variance(covariance, 1.0, -chirp[AT_SLOPE])))
-        if value < 0:
+        reach = max(1.0, settings[JUMP_REACH], SURPRISE_SDS * np.sqrt(variance(covariance, BINS, -chirp[AT_SLOPE])))
+        place[0, PHASE] = out[index, FORESEEN_CYCLES] = _cycles(state, chirp, size)
+        out[index, FORESEEN_GAIN] = in_phase * np.sqrt(level) * np.exp(-(TURN**2) / 2 * covariance[CYCLES, CYCLES])
+        if value < 0 and in_phase:
+            spectrum = correlate_all(samples, place, references, table, frequencies)[0]
+            value = _nearest_value(spectrum, np.float32(np.sqrt(level)), stride)
+        elif value < 0:
             spectrum = correlate_all(samples, place, references, table, frequencies)[0]
             peak = _decide(spectrum, level, powers)
             is_lower = abs(spectrum[(peak - 1) % size]) > abs(spectrum[(peak + 1) % size])
@@ -164,7 +171,7 @@ def read(
         place[0, VALUE] = value
         fold = place[0, VALUE] / size
         heard = correlate_known(samples, place, references, response_table, order, centring)[0][0]
-        point = _nearest_peak(heard, reach)
+        point = RESPONSE_POINTS // 2 if in_phase else _nearest_peak(heard, reach)
         low, middle, high = (
             np.sqrt(_power(heard, point - 1)),
             np.sqrt(_power(heard, point)),
@@ -178,8 +185,13 @@ def read(
         bins, delay = state[BINS], state[DELAY]
         first = round(place[0, START])
         floor = noise_gain * place[0, SCALE] ** 2 * energy_of(samples[max(0, first) : max(0, first + 2 * size)])
+        own_floor = floor
+        if in_phase and floor > 0:
+            whole = heard[0, point] + heard[1, point]
+            out[index, ASTRAY] = abs(whole - np.sqrt(level)) ** 2 / (floor + SELF_NOISE * level)
+            floor = _steer_phase(state, covariance, whole, level, floor)
         if power > max(PRESENT_SNR * floor, level / DEEPEST_FADE):
-            level += (power - level) / (4 if level else 1)
+            level += (power - level) / (STEADY_CHIRPS if in_phase else 4 if level else 1)
             noise, around, apartness = TILT_VARIANCE * floor / power, 0.0, 1 - likeness * likeness
             if apartness > 0.05:
                 for side in (-2, -1, 1, 2):
@@ -187,20 +199,21 @@ def read(
                 kink = (np.conj(before + after) * (after * (1 - fold) - before * fold)).imag
                 late = max(-0.5, min(0.5, 12 * kink / (2 * np.pi * power * apartness)))
                 misshapen = max(around - 4 * floor, 0) / (power + around)  # by fading, whose kinks are not the clock's
-                _observe(state, covariance, 0.0, 1.0, late, (noise + 1e-4 + misshapen / 4) / apartness)
+                observe(state, covariance, DELAY, 0.0, late, (noise + 1e-4 + misshapen / 4) / apartness)
             noise += settings[ROUGHNESS] * max(1, level / power)
             miss = tilt + likeness * (state[DELAY] - delay) - (state[BINS] - bins)
             may_jump = settings[JUMP_REACH] and power > (PRESENT_SNR + np.log(size) * (chirp[AT_VALUE] < 0)) * floor
             may_jump = may_jump and (chirp[AT_VALUE] >= 0 or power > UNFADED * level)
-            is_jump = may_jump and miss**2 > SURPRISE_SDS**2 * (_variance(covariance, 1.0, -likeness) + noise)
+            is_jump = may_jump and miss**2 > SURPRISE_SDS**2 * (variance(covariance, BINS, -likeness) + noise)
             if is_jump and 0.5 < last_jump / miss < 2:  # two alike in a row are a drift
                 state[DRIFT] += (miss + last_jump) / 2
                 covariance[DRIFT, DRIFT] += (miss - last_jump) ** 2 + noise
             covariance[BINS, BINS] += miss**2 * is_jump
             last_jump = miss * is_jump
-            _observe(state, covariance, 1.0, -likeness, miss, noise)
+            observe(state, covariance, BINS, -likeness, miss, noise)
         for i in range(STATES):
             out[index, i] = state[i]
-        out[index, READ_VALUE], out[index, POWER], out[index, NOISE] = value, power, floor
-        out[index, MISS] = tilt + likeness * (state[DELAY] - delay) - (state[BINS] - bins)
+        out[index, READ_VALUE], out[index, POWER], out[index, NOISE] = value, power, own_floor
+        out[index, MISS] = 0 if in_phase else tilt + likeness * (state[DELAY] - delay) - (state[BINS] - bins)
+        out[index, CYCLES] = _cycles(state, chirp, size)
     return out

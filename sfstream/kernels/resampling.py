@@ -1,11 +1,14 @@
 """A mixer, and the filters that change a sample rate. They read and write whole vectors, so arrays need padding."""
 
+from typing import Any
+
 import numpy as np
 
-from sfstream.kernels.compiled import kernel
-from sfstream.kernels.lanes import LANES, evens, load, splat, store, times, total
+from sfstream.kernels.compiled import helper, kernel
+from sfstream.kernels.lanes import LANES, evens, every, load, splat, store, swap_1, times, total
 
 MIN_TAPS = 4 * LANES  # every filter has a multiple of this many
+HALVED = 256  # outputs at a time, so that loads from memory and arithmetic overlap
 MIXER_PERIOD = 1024  # samples in the mixer's table, which then fits the fastest cache
 
 
@@ -41,20 +44,27 @@ def polyphase(samples: np.ndarray, start: int, bank: np.ndarray, step: float, fi
         out[n] = total(even + odd)
 
 
+@helper
+def _twins(picked: np.ndarray, first: int, tap: int) -> Any:
+    """The sum of the samples that share a tap."""
+    return load(picked, first + tap) + load(picked, first + MIN_TAPS // 2 - 1 - tap)
+
+
 @kernel("void(complex64[::1], float32[::1], complex64[::1])")
 def halve(samples: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
     """`polyphase` for a step of two, the usual one. Its taps are symmetric, and every other one is zero."""
-    half = MIN_TAPS // 2
-    picked, weights = np.empty(MIXER_PERIOD + half, np.complex64), np.empty((half // 2 + 1) * LANES, np.complex64)
-    for k in range(half // 2 + 1):
-        store(weights, k * LANES, splat(taps[min(4 * k, 2 * half - 2)] * (1 + 1j)))
-    for first in range(0, len(out), MIXER_PERIOD):
-        count = min(MIXER_PERIOD, len(out) - first)
+    half, middle = MIN_TAPS // 2, every(taps[MIN_TAPS - 2])
+    picked, between = np.empty(HALVED + half, np.complex64), np.empty(HALVED + half, np.complex64)
+    w0, w1, w2, w3 = every(taps[0]), every(taps[4]), every(taps[8]), every(taps[12])  # held in registers
+    w4, w5, w6, w7 = every(taps[16]), every(taps[20]), every(taps[24]), every(taps[28])
+    for first in range(0, len(out), HALVED):
+        count = min(HALVED, len(out) - first)
         for i in range(0, count + half, LANES):
-            store(picked, i, evens(load(samples, 2 * (first + i)), load(samples, 2 * (first + i) + LANES)))
+            a, b = load(samples, 2 * (first + i)), load(samples, 2 * (first + i) + LANES)
+            store(picked, i, evens(a, b))
+            store(between, i, evens(swap_1(a), swap_1(b)) * middle)
         for n in range(0, count, LANES):
-            middle = 2 * (first + n) + half - 1
-            result = evens(load(samples, middle), load(samples, middle + LANES)) * load(weights, half // 2 * LANES)
-            for k in range(half // 2):
-                result = result + (load(picked, n + k) + load(picked, n + half - 1 - k)) * load(weights, k * LANES)
-            store(out, first + n, result)
+            outer = _twins(picked, n, 0) * w0 + _twins(picked, n, 1) * w1 + _twins(picked, n, 2) * w2
+            inner = _twins(picked, n, 3) * w3 + _twins(picked, n, 4) * w4 + _twins(picked, n, 5) * w5
+            core = load(between, n + half // 2 - 1) + _twins(picked, n, 6) * w6 + _twins(picked, n, 7) * w7
+            store(out, first + n, outer + inner + core)

@@ -7,11 +7,10 @@ evenly, so R adds up whatever the carrier offset, and P + LAG_WEIGHT |R| is part
 import numpy as np
 
 from sfstream.kernels.compiled import helper, kernel
-from sfstream.kernels.lanes import FLOATS, load, splat, store
+from sfstream.kernels.lanes import FLOATS, any_above, every, larger, load, root, splat, store, where_above
 
 LAG_WEIGHT = 1.5  # 2 is best for a steady carrier; drift turns R during a long window
 SEGMENT_ROWS = 4  # rows are first summed straight down in segments of this many, and in pairs of those
-SLOTS = 16  # segments or pairs that are kept: the longest window
 MOST_PEAKS = 64  # per window and step; it bounds the work that interference can cause
 SIDE_LOBE_CHIPS = 12  # beyond this, a pulse's side lobes are over 30 dB down
 SIDE_LOBE_MARGIN = 4.0  # a peak that near one this much higher is dropped; less would drop faint ones beside noise
@@ -30,60 +29,54 @@ def _add_row(row: np.ndarray, previous: np.ndarray, segment: np.ndarray, pad: in
 
 
 @helper
-def _best_slopes(
-    ring: np.ndarray, newest: int, count: int, slopes: int, limits: np.ndarray, margin: np.ndarray, best: np.ndarray
-) -> None:
-    width, stride, tile = len(margin), ring.shape[2], min(TILE, len(margin))
-    places = np.empty((2 * slopes + 1, count), np.int64)  # where in the ring each slope meets each segment
-    for slope in range(-slopes, slopes + 1):
-        for segment in range(count):
-            walk = (slope * (2 * segment + 1 - count) + count // 2) // count  # in columns, with halves rounded up
-            places[slope, segment] = (newest + 1 - count + segment) % SLOTS * 3 * stride + (stride - width) // 2 + walk
-    power, lag_real, lag_imag = np.empty(TILE, np.float32), np.empty(TILE, np.float32), np.empty(TILE, np.float32)
-    power_limit, power_scale, lag_limit, lag_scale = limits[0], limits[1], limits[2], limits[3]
-    for column in range(0, width, TILE):
-        tile_margin, tile_best = margin[column:], best[column:]
-        for i in range(tile):
-            tile_margin[i] = 0
+def _place(ring: np.ndarray, width: int, newest: int, count: int, slopes: int, places: np.ndarray) -> None:
+    """Where in the ring each slope, from the lowest, meets each segment."""
+    stride = ring.shape[2]
+    for segment in range(count):
+        start = (newest + 1 - count + segment & len(ring) - 1) * 3 * stride + (stride - width) // 2
         for slope in range(-slopes, slopes + 1):
-            starts = places[slope]
-            for i in range(0, tile, FLOATS):
-                p = real = imag = splat(0j)
-                for segment in range(count):
-                    at = starts[segment] + column + i
-                    p, real, imag = (
-                        p + load(ring, at),
-                        real + load(ring, at + stride),
-                        imag + load(ring, at + 2 * stride),
-                    )
-                store(power, i, p)
-                store(lag_real, i, real)
-                store(lag_imag, i, imag)
-            for i in range(tile):
-                lag = np.float32(LAG_WEIGHT) * np.sqrt(lag_real[i] * lag_real[i] + lag_imag[i] * lag_imag[i])
-                height = max((power[i] - power_limit) * power_scale, (power[i] + lag - lag_limit) * lag_scale)
-                tile_best[i] = slope if height > tile_margin[i] else tile_best[i]
-                tile_margin[i] = max(height, tile_margin[i])
+            walk = (slope * (2 * segment + 1 - count) + count // 2) // count  # in columns, with halves rounded up
+            places[slope + slopes, segment] = start + walk
 
 
 @helper
-def _positive(margin: np.ndarray) -> np.ndarray:
-    columns, found = np.empty(len(margin), np.int32), 0
-    for start in range(0, len(margin), TILE):
-        tile, sum_ = margin[start : start + TILE], np.float32(0)
-        for i in range(len(tile)):
-            sum_ += tile[i]
-        for i in range(len(tile) if sum_ > 0 else 0):
-            columns[found] = start + i
-            found += tile[i] > 0
-    return columns[:found]
+def _best_slopes(
+    ring: np.ndarray, places: np.ndarray, count: int, limits: np.ndarray, margin: np.ndarray, best: np.ndarray
+) -> bool:
+    """Raise `margin` wherever some slope passes its threshold, and say whether any does."""
+    stride, zero, is_passed, slopes = ring.shape[2], splat(0j), False, len(places) // 2
+    power_limit, power_scale = every(limits[0]), every(limits[1])
+    lag_limit, lag_scale, weight = (
+        every(limits[2]),
+        every(limits[3]),
+        every(LAG_WEIGHT),
+    )
+    for tile in range(0, len(margin), TILE):
+        for slope in range(len(places)):
+            for column in range(tile, min(tile + TILE, len(margin)), FLOATS):
+                power = real = imag = zero
+                for segment in range(count):
+                    at = places[slope, segment] + column
+                    power = power + load(ring, at)
+                    real, imag = real + load(ring, at + stride), imag + load(ring, at + 2 * stride)
+                lag = weight * root(real * real + imag * imag)
+                height = larger((power - power_limit) * power_scale, (power + lag - lag_limit) * lag_scale)
+                if any_above(height, np.float32(0)):  # seldom
+                    before, is_passed = load(margin, column), True
+                    store(
+                        best,
+                        column,
+                        where_above(height, before, every(slope - slopes), load(best, column)),
+                    )
+                    store(margin, column, larger(height, before))
+    return is_passed
 
 
 @helper
 def _side_lobe(margin: np.ndarray, column: int) -> bool:
     loudest = np.float32(0)
     for other in range(column - 2 * SIDE_LOBE_CHIPS, column + 2 * SIDE_LOBE_CHIPS + 1):
-        loudest = max(loudest, margin[other % len(margin)])
+        loudest = max(loudest, margin[other & len(margin) - 1])
     return bool(loudest > margin[column] + SIDE_LOBE_MARGIN)
 
 
@@ -91,9 +84,11 @@ def _side_lobe(margin: np.ndarray, column: int) -> bool:
 def _note_peaks(margin: np.ndarray, best: np.ndarray, row: int, chirps: int, count: int, peaks: np.ndarray) -> int:
     """Fill `peaks` with the highest local maxima."""
     found, width = 0, len(margin)
-    for column in _positive(margin):
-        height = margin[column]
-        if height > margin[column - 1] and height >= margin[(column + 1) % width] and not _side_lobe(margin, column):
+    for start in range(0, width, FLOATS):
+        for column in range(start, start + FLOATS * any_above(load(margin, start), np.float32(0))):
+            height = margin[column]
+            if height <= margin[column - 1] or height < margin[column + 1 & width - 1] or _side_lobe(margin, column):
+                continue
             at = found
             if found == MOST_PEAKS:
                 at = 0
@@ -108,15 +103,32 @@ def _note_peaks(margin: np.ndarray, best: np.ndarray, row: int, chirps: int, cou
     return found
 
 
+@helper
+def _close(
+    segment: np.ndarray, pad: int, single: np.ndarray, pair: np.ndarray, keep: np.float32, is_paired: bool
+) -> None:
+    """Wrap a finished segment's ends around, move it to its slot, and add it to what is kept of its pair, if any."""
+    width = segment.shape[1] - 2 * pad
+    for part in range(3):
+        fresh = segment[part]
+        for i in range(pad):
+            fresh[i], fresh[pad + width + i] = fresh[width + i], fresh[pad + i]
+        for i in range(len(fresh) if is_paired else 0):
+            pair[part, i] = pair[part, i] * keep + fresh[i]
+        for i in range(len(fresh)):
+            single[part, i], fresh[i] = fresh[i], 0
+
+
 @kernel(
-    "int64(complex64[:, ::1], int64, complex64[::1], float32[:, :, :, ::1], float32[:, ::1], int64[:, ::1],"
-    " float32[:, ::1], float64[:, ::1])"
+    "int64(complex64[:, ::1], int64, complex64[::1], float32[:, :, ::1], float32[:, :, ::1], float32[:, ::1],"
+    " int64[:, ::1], float32[:, ::1], float64[:, ::1])"
 )
 def accumulate(
     rows: np.ndarray,
     first_row: int,
     previous: np.ndarray,
-    rings: np.ndarray,
+    singles: np.ndarray,
+    pairs: np.ndarray,
     segment: np.ndarray,
     windows: np.ndarray,
     limits: np.ndarray,
@@ -125,32 +137,30 @@ def accumulate(
     """Fill `peaks` with (first row, rows, middle column, slope, margin), and return how many there are.
 
     A window is (rows, step, slopes). Its limits are a threshold and a margin per unit above it, for P and then for
-    P + LAG_WEIGHT |R|. The row before, the sums of past segments and the unfinished segment carry over between calls.
+    P + LAG_WEIGHT |R|. The row before, the rings of past segments and of their pairs, and the unfinished segment carry
+    over between calls. A ring has a power of two of slots, as many as its longest window has parts.
     """
     width = rows.shape[1]
     pad = (segment.shape[1] - width) // 2
-    margin, best, found = np.empty(width, np.float32), np.zeros(width, np.int32), 0
-    paired = windows[-1, 1] > SEGMENT_ROWS
+    margin, best, found = np.zeros(width, np.float32), np.zeros(width, np.float32), 0
+    places = np.empty((2 * pad + 1, max(len(singles), len(pairs))), np.int64)
     for index in range(len(rows)):
         _add_row(rows[index], rows[index - 1] if index else previous, segment, pad)
         row = first_row + index
         if (row + 1) % SEGMENT_ROWS:
             continue
         number = row // SEGMENT_ROWS
-        for part in range(3):
-            fresh, single, pair = segment[part], rings[0, number % SLOTS, part], rings[1, number // 2 % SLOTS, part]
-            for i in range(pad):
-                fresh[i], fresh[pad + width + i] = fresh[width + i], fresh[pad + i]
-            keep = np.float32(number % 2)
-            for i in range(len(fresh) if paired else 0):
-                pair[i] = pair[i] * keep + fresh[i]
-            for i in range(len(fresh)):
-                single[i], fresh[i] = fresh[i], 0
+        single, pair = singles[number % len(singles)], pairs[number // 2 % len(pairs)]
+        _close(segment, pad, single, pair, np.float32(number % 2), len(pairs) > 1)
         for w in range(len(windows)):
             chirps, step, slopes = windows[w, 0], windows[w, 1], windows[w, 2]
             if (row + 1) % step == 0:
-                level = 1 if step > SEGMENT_ROWS else 0
+                ring, level = (pairs, 1) if step > SEGMENT_ROWS else (singles, 0)
                 count = chirps // SEGMENT_ROWS >> level
-                _best_slopes(rings[level], number >> level, count, slopes, limits[w], margin, best)
-                found += _note_peaks(margin, best, row, chirps, count, peaks[found:])
+                _place(ring, width, number >> level, count, slopes, places)
+                if _best_slopes(ring, places[: 2 * slopes + 1], count, limits[w], margin, best):
+                    found += _note_peaks(margin, best, row, chirps, count, peaks[found:])
+                    margin.fill(0)
+    for i in range(width if len(rows) else 0):
+        previous[i] = rows[-1, i]
     return found

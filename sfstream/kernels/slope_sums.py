@@ -6,7 +6,7 @@ the place of its real part, and the power halfway to the next bin in the place o
 
 import numpy as np
 
-from sfstream.kernels.compiled import helper, kernel
+from sfstream.kernels.compiled import array_helper, helper, kernel
 from sfstream.kernels.fft import forward
 from sfstream.kernels.lanes import (
     FLOATS,
@@ -94,7 +94,7 @@ def _stands_alone(sums: np.ndarray, peak: int, apart: int, windows: int, row: np
     return rivals <= MOST_CROWDING * count and _equals(sums, peak, apart, windows) <= 1 + MOST_EQUALS
 
 
-@helper
+@array_helper
 def note_pairs(sums: np.ndarray, apart: int, windows: int, threshold: float, rows: np.ndarray) -> int:
     """Describes the highest pair of each eighth, if it is over the threshold and stands alone. Returns how many."""
     width = len(sums) // LANES
@@ -156,7 +156,7 @@ def sum_windows(
         for window in range(GROUP * group, GROUP * (group + 1)):
             for i in range(0, size, LANES):
                 store(spectrum, i, times(load(samples, window * size + i), load(reference, i)))
-            forward(spectrum[:size], table)
+            forward(spectrum[:size], table, False)
             add_powers(spectrum, places, powers, shortest)
         number = first_group + group
         for level in range(len(thresholds)):

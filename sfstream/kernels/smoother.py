@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sfstream.kernels.compiled import helper, kernel
+from sfstream.kernels.compiled import array_helper, helper, kernel
 from sfstream.kernels.hypothesis import (
     COVARIANCE,
     DELAY,
@@ -66,7 +66,7 @@ def _solve(matrix: np.ndarray, right: np.ndarray, root: np.ndarray) -> None:
             right[i * STATES + column] *= root[i, i]
 
 
-@helper
+@array_helper
 def _smooth_gains(
     path: np.ndarray, rows: np.ndarray, phases: np.ndarray, kept: np.ndarray, models: np.ndarray, out: np.ndarray
 ) -> None:

@@ -42,6 +42,7 @@ class same_band(Operator):
     """The same baseband, for another spreading factor."""
 
     accepts = emits = Baseband
+    _is_built_in_relay = True  # its items need no checking
 
     def __init__(self, upstream: channelize, channel: Channel) -> None:
         super().__init__(upstream)

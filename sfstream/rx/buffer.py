@@ -14,15 +14,18 @@ def _is_plain(samples: np.ndarray) -> bool:
     return samples.ndim == 1 and samples.dtype == np.complex64 and samples.flags.carray
 
 
-def _as_one(earlier: np.ndarray, later: np.ndarray) -> np.ndarray | None:
-    """If they are neighbouring parts of one array."""
-    whole = later.base
-    if whole is not earlier.base or not (
-        isinstance(whole, np.ndarray) and all(map(_is_plain, (whole, earlier, later)))
-    ):
+def _as_one(parts: list[np.ndarray]) -> np.ndarray | None:
+    """If they follow each other within one array."""
+    whole = parts[0].base
+    if not (isinstance(whole, np.ndarray) and _is_plain(whole) and all(part.base is whole for part in parts)):
         return None
-    first, middle = ((_address(part) - _address(whole)) // whole.itemsize for part in (earlier, later))
-    return whole[first : middle + len(later)] if first + len(earlier) == middle else None
+    origin = _address(whole)
+    first = stop = (_address(parts[0]) - origin) // whole.itemsize
+    for part in parts:
+        if not _is_plain(part) or (stop > first and _address(part) != origin + stop * whole.itemsize):
+            return None
+        stop += len(part)
+    return whole[first:stop]
 
 
 class SampleBuffer:
@@ -33,8 +36,6 @@ class SampleBuffer:
         self.stop = 0  # one past the newest sample
 
     def append(self, start: int, samples: np.ndarray) -> None:
-        if self.chunks and start == self.stop and (both := _as_one(self.chunks[-1][1], samples)) is not None:
-            start, samples = self.chunks.pop()[0], both
         self.chunks.append((start, samples))
         self.stop = start + len(samples)
 
@@ -53,9 +54,11 @@ class SampleBuffer:
 
     def view(self, start: int, stop: int) -> np.ndarray:
         """Like `read`, but not to be changed: it is copied only if it must be."""
-        for first, samples in self.chunks:
-            if first <= start and stop <= first + len(samples) and _is_plain(samples):
-                return samples[start - first : stop - first]
+        held = [(first, samples) for first, samples in self.chunks if first < stop and start < first + len(samples)]
+        if held and (first := held[0][0]) <= start and stop <= (end := held[-1][0] + len(held[-1][1])):
+            whole = held[0][1] if len(held) == 1 else _as_one([samples for _, samples in held])
+            if whole is not None and len(whole) == end - first and _is_plain(whole):
+                return whole[start - first : stop - first]
         return self.read(start, stop)
 
     def replace(self, start: int, samples: np.ndarray) -> None:

@@ -47,16 +47,18 @@ class _Field:
             check(self)
 
     def number(self, least: float = -math.inf, is_whole: bool = False) -> None:
-        fits = isinstance(self.value, Integral if is_whole else Real) and math.isfinite(self.value)
-        wanted = "a whole number" if is_whole else "a finite number"
-        self.require(fits and self.value >= least, wanted + f" of {least:g} or more" * math.isfinite(least))
+        kinds = (int, Integral) if is_whole else (float, int, Real)  # the abstract ones are slow to ask
+        if not (isinstance(self.value, kinds) and math.isfinite(self.value) and self.value >= least):
+            wanted = "a whole number" if is_whole else "a finite number"
+            self.require(False, wanted + f" of {least:g} or more" * math.isfinite(least))
 
     def array(self, *shape: int | str, kinds: str = "iuf", is_finite: bool = False) -> None:
         """A word in the shape allows any length."""
         value = self.value
         fits = isinstance(value, np.ndarray) and value.ndim == len(shape) and value.dtype.kind in kinds
         fits = fits and all(isinstance(n, str) or n == length for n, length in zip(shape, value.shape, strict=True))
-        self.require(fits, f"{'an' if 'c' in kinds else 'a real'} array of shape ({', '.join(map(str, shape))})")
+        if not fits:
+            self.require(False, f"{'an' if 'c' in kinds else 'a real'} array of shape ({', '.join(map(str, shape))})")
         if is_finite and not np.isfinite(value).all():
             raise SfstreamError(f"{self.name} holds NaN or infinity")
 
@@ -172,4 +174,5 @@ _CHECKS: dict[type, Callable[[_Field], None]] = {
 def check_item(item: object) -> None:
     for kind, check in _CHECKS.items():
         if isinstance(item, kind):
-            check(_Field(item, kind.__name__))
+            return check(_Field(item, kind.__name__))
+    return None

@@ -98,13 +98,18 @@ class Operator(Chain[Any]):
     def _admitted(self, item: Any, giver: Stream | None) -> Any:
         return item
 
+    def _fed(self) -> list[Stream]:
+        """As `_emit` finds them, but several times sooner. Nor is the last item kept: a burst is tens of megabytes."""
+        return [node for link in tuple(self.downstreams.data) if (node := link()) is not None]
+
     def _pass_on(self, step: Callable[[], Iterable[Any] | None]) -> None:
         try:
             for item in step() or ():
                 for watch in self._output_watchers:
                     watch(item)
-                refuse_coroutines(self._emit(item))
-                self.current_value = None  # streamz would keep the last item, and a burst is tens of megabytes
+                for node in self._fed():
+                    if returned := node.update(item, who=self, metadata=[]):
+                        refuse_coroutines(returned if isinstance(returned, list) else [returned])
         except (SfstreamError, BrokenPipeError):
             raise
         except Exception as error:

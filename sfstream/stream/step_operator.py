@@ -35,7 +35,7 @@ class StepOperator(Operator):
         return Counter(vars(self._step).get("overheard", ()))
 
     def _admitted(self, item: Any, giver: Stream | None) -> Any:
-        if _is_unchanged(giver):
+        if _is_unchanged(giver) or getattr(giver, "_is_built_in_relay", False):
             return item
         try:
             return self._step.admit(item)
@@ -56,7 +56,7 @@ class StepOperator(Operator):
             if made is BREAK:
                 graph.flush(self)
             elif isinstance(made, Ahead):
-                for node in filter(_is_unchanged, self.downstreams if _is_unchanged(self) else ()):
+                for node in filter(_is_unchanged, self._fed() if _is_unchanged(self) else ()):
                     node._look_ahead(made)
             else:
                 yield made

@@ -7,12 +7,11 @@ import pytest
 from kernel_inputs import gaussian, phasor
 
 from sfstream.kernels import list_decoder, matched, soft
-from sfstream.kernels.fft import bit_reversed, matched_response, twiddles
+from sfstream.kernels.fft import bit_reversed, twiddles
 from sfstream.phy.chirps import chirp_cycles
+from sfstream.rx.demodulation.matched_filter import kernel_tables
 
 SF, SIZE, WIDTH = 7, 128, 256
-CHIRP = phasor(chirp_cycles(np.arange(WIDTH) / 2, 0, SF)).astype(np.complex64)
-REFERENCES = np.array([CHIRP, CHIRP, matched_response(CHIRP, WIDTH)])
 # Start, phase, frequency, slope, value and scale. The last two chirps leave the samples.
 PLACES = [
     (100, 0.3, 0, 1, 0, 1),
@@ -36,9 +35,7 @@ def model(place, value=None):
 @pytest.mark.parametrize("place", PLACES)
 def test_correlate_all(place):
     samples = (model(place) + 0.3 * gaussian(700)).astype(np.complex64)
-    (found,) = matched.correlate_all(
-        samples, np.array([place], float), REFERENCES, twiddles(WIDTH), bit_reversed(WIDTH)
-    )
+    (found,) = matched.correlate_all(samples, np.array([place], float), *kernel_tables(SF)[:3])
     plain = place[matched.SCALE] * np.array([np.vdot(model(place, value), samples) for value in range(SIZE)])
     tolerance = 1e-4 if place[matched.START] % 1 == 0 else 0.01  # a chirp is not quite band-limited
     assert np.abs(found - (plain if place[matched.SLOPE] > 0 else plain.conj())).max() < tolerance * np.abs(plain).max()
@@ -50,7 +47,7 @@ def test_correlate_known(place):
     bins = (np.arange(points) - points // 2) / matched.POINTS_PER_BIN
     centring = phasor(bins * (0.5 - 0.5 / matched.SLICES)).astype(np.complex64)
     transform = twiddles(points), np.roll(bit_reversed(points), points // 2), centring
-    (found,), (peak,) = matched.correlate_known(samples, np.array([place], float), REFERENCES, *transform)
+    (found,), (peak,) = matched.correlate_known(samples, np.array([place], float), kernel_tables(SF)[0], *transform)
     chips = (np.arange(700) - place[matched.START]) / 2
     before = chips < SIZE - place[matched.VALUE]
     products = place[matched.SCALE] * samples * model(place).conj() * np.array([before, ~before])

@@ -72,9 +72,9 @@ def test_accumulate(window, excess):
     rows[:, [0, 100]] += 1.2
     limits = np.array([[chirps + excess * chirps**0.5, 0.1, chirps + (1 + 2 * excess) * chirps**0.5, 0.1]], np.float32)
     segment, peaks, found = np.zeros((3, rows.shape[1] + 2 * pad), np.float32), np.empty((3000, 5)), 0
-    state = np.zeros((2, sliding_sums.SLOTS, *segment.shape), np.float32), segment, np.array([window]), limits
+    state = *np.zeros((2, 16, *segment.shape), np.float32), segment, np.array([window]), limits
     for first, stop in ((0, 7), (7, len(rows))):
-        found += sliding_sums.accumulate(rows[first:stop], first, rows[first - 1], *state, peaks[found:])
+        found += sliding_sums.accumulate(rows[first:stop], first, rows[first - 1].copy(), *state, peaks[found:])
     stops = range(chirps + step, len(rows) + 1, step)
     plain = sorted(peak for stop in stops for peak in plain_peaks(rows, stop, *window, limits[0]))
     assert len(plain) >= len(stops)

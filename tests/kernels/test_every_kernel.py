@@ -44,7 +44,7 @@ def check_that_overruns_are_caught():
     with pytest.raises(IndexError, match="vector"):  # a load before the start
         resampling.polyphase(samples, 0, np.zeros((2, 64), np.float32), 1.0, 14, samples[:1].copy())
     with pytest.raises(IndexError, match="vector"):  # a load in a helper
-        fft.forward(samples, fft.twiddles(32))
+        fft.forward(samples, fft.twiddles(32), False)
     with pytest.raises(IndexError, match="index is out of bounds"):  # numba's own check
         bursts.weigh(samples, np.ones(0), np.ones(1, bool))
 

@@ -1,5 +1,7 @@
 """Taking a rebuilt packet out of the samples: what its track predicts, and what they clearly show beyond that."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -12,9 +14,13 @@ MEDIAN_OF_TWO = 1.678  # of the summed powers of two complex Gaussians of unit p
 CROWDING = 2.0  # other packets fill half of the baseband's width, so their density is twice its mean
 
 
+@lru_cache(maxsize=64)
+def _neighbours(count: int) -> np.ndarray:
+    return sliding_window_view(np.pad(np.arange(count), NEIGHBOURS, "reflect"), 2 * NEIGHBOURS + 1).copy()
+
+
 def _running_median(values: np.ndarray) -> np.ndarray:
-    padded = np.pad(values, ((NEIGHBOURS, NEIGHBOURS), (0, 0)), "reflect")
-    return np.sort(sliding_window_view(padded, 2 * NEIGHBOURS + 1, axis=0))[..., NEIGHBOURS]
+    return np.sort(values.T.take(_neighbours(len(values)), axis=1))[..., NEIGHBOURS].T
 
 
 def _steady(gains: np.ndarray) -> np.ndarray:

@@ -32,10 +32,13 @@ def _noise(view: View) -> float:
     offsets = view.offsets[max(1, view.preamble - CALIBRATION_BINS // size - 3) : max(view.preamble - 1, 3)]
     first, stop = (max(0, int(2 * chip) - whole.start) for chip in offsets.start_chip[[0, -1]] + [-size, 2 * size])
     filter = MatchedFilter(Baseband(whole.iq[first:stop], whole.start + first, whole.channel))
-    spectra = filter.spectra(offsets) * np.sqrt(np.nan_to_num(filter.noise(offsets), posinf=0))[:, None]
-    earlier, later = spectra[:-1], spectra[1:]
-    weights = np.maximum(np.abs(earlier[:, :1]) ** 2 + np.abs(later[:, :1]) ** 2, 1e-150)
-    return float(np.median(np.abs(earlier * later[:, :1] - later * earlier[:, :1]) ** 2 / weights)) / math.log(2)
+    unit = math.sqrt(filter.typical_noise(offsets))
+    if unit == math.inf:
+        return 0.0
+    spectra = filter.spectra(offsets, units=unit)
+    earlier, later, peaks = spectra[:-1], spectra[1:], np.abs(spectra[:, :1])
+    sizes = np.abs(earlier * later[:, :1] - later * earlier[:, :1]) / np.maximum(np.hypot(peaks[:-1], peaks[1:]), 1e-30)
+    return (unit * float(np.partition(sizes, sizes.size // 2, axis=None)[sizes.size // 2])) ** 2 / math.log(2)
 
 
 def _paths(view: View) -> tuple[RadioPath, ...]:

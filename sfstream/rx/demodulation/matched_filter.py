@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sfstream.kernels import matched
-from sfstream.kernels.fft import bit_reversed, matched_response, twiddles
+from sfstream.kernels.fft import bit_reversed, tangled, twiddles
+from sfstream.kernels.lanes import aligned
 from sfstream.phy.chirps import chirp
 from sfstream.rx import work
 from sfstream.rx.item_checks import check_item, check_offsets
@@ -26,9 +27,11 @@ CALIBRATION_BINS = 2**12  # so many measure the noise to 0.1 dB
 
 @cache
 def _references(sf: int) -> np.ndarray:
-    """The base chirp twice, so that any cyclic shift is contiguous, and its matched response."""
-    base = chirp(sf)
-    return np.array([base, base, matched_response(base, len(base))])
+    """As `correlate_all` describes them. With the base chirp twice, any cyclic shift of it is contiguous."""
+    base, size = chirp(sf), 2**sf
+    response, bins = np.fft.fft(base.astype(complex)).conj() / len(base), np.fft.fftfreq(size, 1 / size).astype(int)
+    spectra = map(tangled, (response[bins], response[(bins + size) % len(base)], np.exp(-1j * np.pi * bins / size)))
+    return np.concatenate([base, base, *spectra, base[::2]], out=aligned(8 * size)).reshape(4, -1)
 
 
 @cache
@@ -41,7 +44,7 @@ def _response_transform() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 @cache
 def kernel_tables(sf: int) -> tuple[np.ndarray, ...]:
     """What `correlate_all`, and after it `correlate_known`, must be given besides samples and places."""
-    return _references(sf), twiddles(2 * 2**sf), bit_reversed(2 * 2**sf), *_response_transform()
+    return _references(sf), twiddles(2**sf), bit_reversed(2**sf // 16), *_response_transform()
 
 
 class MatchedFilter:
@@ -81,13 +84,11 @@ class MatchedFilter:
         places[matched.SCALE] = np.divide(0.5 / self.size, units)
         return np.ascontiguousarray(places.T)
 
-    def spectra(self, offsets: Offsets, slopes: ArrayLike = 1, units: np.ndarray | None = None) -> np.ndarray:
+    def spectra(self, offsets: Offsets, slopes: ArrayLike = 1, units: ArrayLike | None = None) -> np.ndarray:
         """Each chirp's correlation with every value, at unit noise power and conjugated for down-chirps."""
-        units, width = np.sqrt(self.noise(offsets)) if units is None else units, 2 * self.size
-        places = self._places(offsets, slopes, 0, units)
-        references = _references(self.baseband.channel.sf)
+        places = self._places(offsets, slopes, 0, np.sqrt(self.noise(offsets)) if units is None else units)
         work.spend(bins=len(offsets) * self.size)
-        return matched.correlate_all(self.baseband.iq, places, references, twiddles(width), bit_reversed(width))
+        return matched.correlate_all(self.baseband.iq, places, *kernel_tables(self.baseband.channel.sf)[:3])
 
     def responses(
         self, offsets: Offsets, values: ArrayLike, slopes: ArrayLike, units: ArrayLike

@@ -39,11 +39,13 @@ class Detect(Step):
             self._confirmer = Confirmer(channel.sf, channel.chirp_s, accumulated.max_drift, history, self.coherent)
             self._postponed = candidates[:0]
         self._confirmer.push(dechirped.rows, dechirped.first_row)
-        if len(candidates) or len(self._postponed):
-            # A line may run over into the next row, so it waits for that, and the size of a batch makes no difference.
-            candidates = np.concatenate([self._postponed, candidates]) if len(self._postponed) else candidates
-            is_whole = candidates["row"] + candidates["chirps"] < dechirped.first_row + len(dechirped.rows)
-            candidates, self._postponed = candidates[is_whole], candidates[~is_whole]
+        if not (len(candidates) or len(self._postponed)):
+            yield Detected(dechirped.baseband, [])
+            return
+        # A line may run over into the next row, so it waits for that, and the size of a batch makes no difference.
+        candidates = np.concatenate([self._postponed, candidates]) if len(self._postponed) else candidates
+        is_whole = candidates["row"] + candidates["chirps"] < dechirped.first_row + len(dechirped.rows)
+        candidates, self._postponed = candidates[is_whole], candidates[~is_whole]
         sharing = [window.chirps for window in windows] if self.false_alarms_per_s else WINDOWS
         share = (self.false_alarms_per_s or self.share * USUAL_FALSE_ALARMS_PER_S) / sum(sharing)
         preambles, candidates = [], candidates[candidates["margin"] > SURE_MARGIN] if self.shedding else candidates

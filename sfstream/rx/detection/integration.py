@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sfstream.kernels.lanes import LANES
-from sfstream.kernels.sliding_sums import LAG_WEIGHT, MOST_PEAKS, SEGMENT_ROWS, SLOTS, accumulate
+from sfstream.kernels.sliding_sums import LAG_WEIGHT, MOST_PEAKS, SEGMENT_ROWS, accumulate
 from sfstream.rx.items import CANDIDATE_FIELDS, Window
 from sfstream.rx.statistics import threshold
 
@@ -42,6 +42,13 @@ def _limits(window: Window, probability: float, coherent: bool) -> tuple[float, 
     return *threshold(significance, window.chirps), lag_limit, lag_rate / scale
 
 
+def _ring(windows: Sequence[int], rows: int, columns: int) -> np.ndarray:
+    """For the sums of so many rows each. The unseen past counts as noise."""
+    ring = np.zeros((max(windows, default=rows) // rows, 3, columns), np.float32)
+    ring[:, 0] = rows
+    return ring
+
+
 class _Sums:
     """Noise passes each window's threshold, in any one cell, with that window's probability."""
 
@@ -50,16 +57,16 @@ class _Sums:
         self._windows = np.array(windows, np.int64)
         limits = [_limits(*each, coherent) for each in zip(windows, probabilities, strict=True)]
         self._limits = np.array(limits, np.float32)
-        self._rings = np.zeros((2, SLOTS, 3, width + 2 * pad), np.float32)
-        self._rings[:, :, 0] = SEGMENT_ROWS * np.array([1, 2])[:, None, None]  # the unseen past counts as noise
+        paired = [window.chirps for window in windows if window.step > SEGMENT_ROWS]
+        single = [window.chirps for window in windows if window.step <= SEGMENT_ROWS]
+        self._rings = _ring(single, SEGMENT_ROWS, width + 2 * pad), _ring(paired, 2 * SEGMENT_ROWS, width + 2 * pad)
         self._segment = np.zeros((3, width + 2 * pad), np.float32)
         self._previous = np.zeros(width, np.complex64)
 
     def push(self, rows: np.ndarray, first_row: int) -> np.ndarray:
         peaks = np.empty(((len(rows) // SEGMENT_ROWS + 1) * len(self._windows) * MOST_PEAKS, CANDIDATE.itemsize // 8))
-        state = self._previous, self._rings, self._segment
+        state = self._previous, *self._rings, self._segment
         found = accumulate(rows, first_row, *state, self._windows, self._limits, peaks)
-        self._previous = rows[-1].copy()
         return peaks[:found].copy().view(CANDIDATE)[:, 0]
 
 

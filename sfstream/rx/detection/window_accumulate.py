@@ -1,11 +1,11 @@
 """The second step of detection."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 
 from sfstream.rx.channel import Channel, kinds_on
 from sfstream.rx.detection.integration import WINDOWS, Accumulator, trials_per_chirp, window_of
-from sfstream.rx.items import Accumulated, Dechirped
+from sfstream.rx.items import Accumulated, Dechirped, Window
 from sfstream.rx.step import Ahead, Step
 from sfstream.support.errors import require
 
@@ -45,25 +45,30 @@ class WindowAccumulate(Step):
         self.windows, self.leads_per_s, self.coherent = windows, leads_per_s, coherent
         self.max_ppm, self.max_drift_hz_s, self.share = max_ppm, max_drift_hz_s, share
         self._accumulator: Accumulator | None = None
-        self._window_count = 0
+        self._windows: list[Window] = []
+        self._is_shortened, self._drift = False, 0.0
 
-    def process(self, dechirped: Dechirped) -> Iterator[Accumulated]:
-        channel = dechirped.baseband.channel
+    def process(self, dechirped: Dechirped) -> list[Accumulated]:
+        if not self._accumulator or self._is_shortened != (self.shedding >= 2):
+            self._accumulator = self._planned(dechirped.baseband.channel)
+        candidates = self._accumulator.push(dechirped.rows, dechirped.first_row)
+        return [Accumulated(dechirped, candidates, self._windows, self._drift)]
+
+    def _planned(self, channel: Channel) -> Accumulator:
         max_ppm = channel.max_ppm if self.max_ppm is None else self.max_ppm
         max_drift_hz_s = channel.max_drift_hz_s if self.max_drift_hz_s is None else self.max_drift_hz_s
         drift = min(MAX_DRIFT, max_drift_hz_s * channel.chirp_s**2)
-        lengths = self.windows or _usual_windows(channel)
-        lengths = [min(lengths)] if self.shedding >= 2 else lengths
+        lengths, self._is_shortened = self.windows or _usual_windows(channel), self.shedding >= 2
+        lengths = [min(lengths)] if self._is_shortened else lengths
         windows = [window_of(chirps, max_ppm * 1e-6 * 2**channel.sf + drift) for chirps in sorted(set(lengths))]
-        if not self._accumulator or len(windows) != self._window_count:
-            self._window_count = len(windows)
-            sharing = set(lengths) if self.leads_per_s else WINDOWS
-            share = (self.leads_per_s or USUAL_CANDIDATES_PER_S) * channel.chirp_s / sum(each**2 for each in sharing)
-            probabilities = [share * window.chirps**2 / trials_per_chirp(window, channel.sf) for window in windows]
-            if not self.leads_per_s:
-                probabilities = [self.share * min(each, USUAL_MAX_PROBABILITY) for each in probabilities]
-            self._accumulator = Accumulator(channel.sf, windows, probabilities, self.coherent)
-        yield Accumulated(dechirped, self._accumulator.push(dechirped.rows, dechirped.first_row), windows, drift)
+        if self._accumulator and windows == self._windows:
+            return self._accumulator
+        self._windows, self._drift, sharing = windows, drift, set(lengths) if self.leads_per_s else WINDOWS
+        share = (self.leads_per_s or USUAL_CANDIDATES_PER_S) * channel.chirp_s / sum(each**2 for each in sharing)
+        probabilities = [share * window.chirps**2 / trials_per_chirp(window, channel.sf) for window in windows]
+        if not self.leads_per_s:
+            probabilities = [self.share * min(each, USUAL_MAX_PROBABILITY) for each in probabilities]
+        return Accumulator(channel.sf, windows, probabilities, self.coherent)
 
     def look_ahead(self, ahead: Ahead) -> list[Ahead]:
         return [ahead]

@@ -35,7 +35,7 @@ class Channelize(Step):
             bridged = 0 <= lost <= BRIDGED_GAP_CHIPS / self.channel.bandwidth_hz * chunk.rate_hz
             if chunk.resync or not bridged or self._tuning != (chunk.rate_hz, chunk.center_hz):
                 yield BREAK
-            else:
+            elif lost:
                 yield from self._push(self._resampler, np.broadcast_to(np.complex64(0), lost))
         if not self._resampler:
             if self._is_left_out(chunk):

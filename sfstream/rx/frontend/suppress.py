@@ -44,23 +44,27 @@ class Suppress(Step):
         key = (start, self._start, self._buffer.stop)
         return self._shared.once(key, lambda: Version(self._buffer.view(start, stop)))
 
-    def _blocks(self, suppressor: Suppressor, known: int) -> list[np.ndarray]:
+    def _blocks(self, suppressor: Suppressor, known: int) -> list[np.ndarray | None]:
         """Only the cutting of carriers looks a whole margin ahead."""
-        ready: list[np.ndarray] = []
+        ready: list[np.ndarray | None] = []
         while (stop := (self._next_block + 1) * self._size) + WINDOW <= known:
             received = self._received(stop - self._size - MARGIN, stop + MARGIN)
             if known < stop + MARGIN and suppressor.expects_carriers(self._next_block, received):
                 break
             ready += suppressor.push(self._next_block, received)
             self._next_block += 1
-            self._buffer.forget_before(stop - MARGIN)
         return ready
 
-    def _joined(self, blocks: list[np.ndarray]) -> list[Baseband]:
+    def _joined(self, blocks: list[np.ndarray | None]) -> list[Baseband]:
         if not blocks:
             return []
-        first, joined = max(self._given, self._start), SampleBuffer()
-        for block in blocks:
-            joined.append(self._given, block)
-            self._given += self._size
-        return [Baseband(joined.view(first, min(self._given, self._buffer.stop)), first, self._channel)]
+        start, self._given = self._given, self._given + len(blocks) * self._size
+        first, stop = max(start, self._start), min(self._given, self._buffer.stop)
+        if all(block is None for block in blocks):
+            iq = self._shared.once(("unchanged", self._start, first, stop), lambda: self._buffer.view(first, stop))
+        else:
+            parts = zip(range(start, self._given, self._size), blocks, strict=True)
+            whole = [self._buffer.view(at, at + self._size) if block is None else block for at, block in parts]
+            iq = (np.concatenate(whole) if len(whole) > 1 else whole[0])[first - start : stop - start]
+        self._buffer.forget_before(self._given - MARGIN)
+        return [Baseband(iq, first, self._channel)]

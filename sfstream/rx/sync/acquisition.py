@@ -211,7 +211,8 @@ class TrackedAcquisition:
             return None
         if best.is_foreign:
             return self._result(best, best.track(), None, best.llr, 1.0)
-        return (yield from self._identify([each for each in hypotheses if not each.is_foreign]))
+        kinds = {each.kind for each in hypotheses if each.llr >= min(best.llr, MISSING_MASK_LLR)}
+        return (yield from self._identify([each for each in hypotheses if each.kind in kinds and not each.is_foreign]))
 
     def _identify(self, hypotheses: Sequence[FrameHypothesis]) -> Generator[int, None, FrameSync]:
         """Listens for twice as long each time, until one frame leads or more would not help."""

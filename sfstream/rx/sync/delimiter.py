@@ -37,7 +37,7 @@ def _run_length(run: Reading, level: float) -> int:
 
 
 class DelimiterSearch:
-    """Once `run` has given a lock, `snr` and `word` are the packet's."""
+    """Once `run` has given a lock, `snr`, `word` and about as many `chirps` of preamble are the packet's."""
 
     def __init__(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> None:
         self._preamble, self._channel, self._buffer = preamble, channel, buffer
@@ -61,12 +61,18 @@ class DelimiterSearch:
         if not 0 < self._unit < math.inf:
             return None
         # The detector may have seen a side lobe. Only the preamble's own peak is there in several chirps.
-        lasting = np.sort(np.abs(filter.responses(windows, 0, 1, self._unit)[0][:, 0]), axis=0)[-FEWEST_IN_A_RUN:][0]
-        start = Lock(hint.start_chip - RESPONSE_BINS[(lasting * NEARNESS).argmax()], 0.0, skew=hint.slope)
+        sizes = np.abs(filter.responses(windows, 0, 1, self._unit)[0][:, 0])
+        lasting = np.sort(sizes, axis=0)[-FEWEST_IN_A_RUN:][0]
+        place = (lasting * NEARNESS).argmax()
+        # Before the preamble begins, other peaks would lead the loop astray.
+        if early := int((sizes[:, place] > lasting[place] / 2).argmax()):
+            early += hint.chirps - len(windows)
+        start = Lock(hint.start_chip + early * (size + hint.slope) - RESPONSE_BINS[place], 0.0, skew=hint.slope)
+        count -= early
         reader = Reader(reader.baseband, self._unit, self._noise_gain)
         while True:
             run = reader.read(start, run_of(range(count), size), lock_sd=WALK_CHIPS)
-            self.snr = float(np.sort(run.snrs[: max(FEWEST_IN_A_RUN, hint.chirps)])[-FEWEST_IN_A_RUN])
+            self.snr = float(np.sort(run.snrs[: max(FEWEST_IN_A_RUN, hint.chirps - early)])[-FEWEST_IN_A_RUN])
             length = _run_length(run, self.snr)
             if length < FEWEST_IN_A_RUN:
                 return None
@@ -77,7 +83,7 @@ class DelimiterSearch:
             if length > LONGEST_PREAMBLE + 2:
                 return None
             if length + AHEAD_CHIRPS - 1 <= count:
-                self._reader = reader
+                self._reader, self.chirps = reader, length
                 return self._lock_by_down_chirps(reader, run.lock(length - min(length, 3)), min(length, 3) - 1)
             count = min(length + (length + 1 >= count) * length // 2, LONGEST_PREAMBLE + 1) + AHEAD_CHIRPS
             reader = yield from self.wait(self.first_sample, start.start_chip + count * size)

@@ -17,6 +17,7 @@ from sfstream.rx.sync.delimiter import DROP, DelimiterSearch
 from sfstream.rx.sync.direct_sync import DirectSync
 from sfstream.rx.sync.sync_word import is_wanted
 from sfstream.rx.tracking.reading import (
+    FOLLOWED_CHIRPS,
     Reading,
     after_preamble,
     as_heard,
@@ -35,7 +36,7 @@ def _looks_spaced(reading: Reading) -> bool:
 
 
 class DirectAcquisition:
-    """Gives up at the first doubt."""
+    """Reads loosely, then in phase, and gives up if both leave doubt."""
 
     def __init__(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer, decoder: Decoder) -> None:
         self._preamble, self._channel, self._buffer, self._decoder = preamble, channel, buffer, decoder
@@ -45,6 +46,12 @@ class DirectAcquisition:
         if not (lock := (yield from self.delimiter.run())):
             return None
         self._lock = lock
+        for self._in_phase in (False, True):
+            if found := (yield from self._identify()):
+                return found
+        return None
+
+    def _identify(self) -> Generator[int, None, DirectSync | None]:
         first = Block(0, FIRST_BLOCK_CHIRPS, self._channel.sf - 2)
         kinds = kinds_on(self._channel)
         plain = next((kind for kind in kinds if kind.header), None)
@@ -58,7 +65,7 @@ class DirectAcquisition:
                 frames = kind.frames if kind.frames is not None else (yield from self._frames_of_modes(kind, opening))
             frames = [each for each in frames if each.blocks[0].columns > 1]
             if found := (yield from self._choose(frames, opening, values or ())):
-                return self._result(*found)
+                return self._result(*found) if found[1].has_held_phase else None
         return None
 
     def _read(
@@ -67,9 +74,12 @@ class DirectAcquisition:
         count = count or blocks[-1].chirps.stop
         chip, chirps = self._lock.start_chip, after_preamble(self._channel.sf, opening, tuple(blocks), count).copy()
         chirps[:2, AT_VALUE], chirps[DELIMITER_CHIRPS:, AT_VALUE][: len(known)] = self.delimiter.word.values, known
+        preamble = min(FOLLOWED_CHIRPS, self.delimiter.chirps) * self._in_phase
         self._reader = yield from self.delimiter.wait(
-            2 * math.floor(chip), chip + (count + DELIMITER_CHIRPS + 1.25) * self._size
+            2 * math.floor(chip - preamble * self._size), chip + (count + DELIMITER_CHIRPS + 1.25) * self._size
         )
+        if preamble:
+            return Reading(self._reader.read_in_phase(self._lock, preamble, chirps, self.delimiter.snr).rows[preamble:])
         return self._reader.read(self._lock, chirps, self.delimiter.snr)
 
     def _header(self, reading: Reading, block: Block) -> list[int] | None:

@@ -140,7 +140,10 @@ def _hypotheses(
 def slide_mask(fit: PreambleFit, kinds: Sequence[Kind], sync_words: Sequence[int] | None) -> list[FrameHypothesis]:
     """The plausible ends and kinds of packet, likeliest first."""
     shared, found = min(MOST_SHARED, max(3, math.ceil(SHARED_SNR / fit.snr))), list[FrameHypothesis]()
-    ends, places = fit.likely_ends, (fit.likely_ends - fit.ends.argmax() + shared // 2) // shared
+    ends = fit.likely_ends
+    after = ends - fit.ends.argmax() + shared // 2
+    # Past the likeliest end, chirps add next to nothing to a prediction.
+    places = np.where(after < shared, after // shared, 1 + (after - shared) // MOST_SHARED)
     groups = [ends[places == place] for place in np.unique(places)]
     best_llr = -math.inf
     for group in sorted(groups, key=lambda group: -fit.ends[group].max()):

@@ -19,7 +19,7 @@ from sfstream.rx.items import DELIMITER_CHIRPS, Burst, Offsets, Paths, View
 from sfstream.rx.tracking.estimation import resumed
 from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.reading import (
-    MENDED_DOUBT,
+    FOLLOWED_CHIRPS,
     Lock,
     Reader,
     Reading,
@@ -32,12 +32,11 @@ from sfstream.rx.tracking.steady import fit_steady
 from sfstream.rx.tracking.track import Chirps, Track
 
 MOST_UNEXPLAINED = 0.1  # of the power. A model that leaves more blurs each chirp over its taps, and so over values.
-LOCKING_CHIRPS = 8  # of the preamble, whose line starts the loop
 
 
 def _lock_of(view: View, size: int) -> Lock:
     """With the median step, which a jump does not move."""
-    run = view.offsets[max(0, view.preamble - LOCKING_CHIRPS) : view.preamble]
+    run = view.offsets[max(0, view.preamble - FOLLOWED_CHIRPS) : view.preamble]
     chips, bins = run.start_chip.tolist(), run.cfo_bins.tolist()
     drift, period = (median([b - a for a, b in pairwise(values)] or [0]) for values in (bins, chips))
     return Lock(chips[-1], bins[-1], drift, period and period - size)
@@ -100,27 +99,48 @@ def _read_view(view: View, burst: Burst, decoder: Decoder, coherent: bool) -> tu
         value, *others = sync_values(nibble, frame.sf)
         each[at, k.AT_VALUE] = -1 if others else value
     chirps, reading = max(((each, reader.read(lock, each, snr)) for each in options), key=lambda o: o[1].snrs.sum())
-    heard = reading.values
-    codewords, jumps = [as_heard(heard, block, frame.sf) for block in frame.blocks], []
-    if not all(codewords):
-        slips = list(_slips(reading, frame, burst.channel, codewords.index(None)))
-        if len(slips) == 1:
-            jumps, reading = [view.preamble + slips[0][0]], slips[0][1]
-        heard = reading.values
-        doubt = 1.0 if frame.checked else MENDED_DOUBT  # a check will tell
-        codewords = list(takewhile(bool, (reader.codeword(reading, block, decoder, doubt) for block in frame.blocks)))
-    if len(codewords) < len(frame.blocks) or not _is_sound(frame, codewords, heard):
+    slopes, jumps, reading = chirps[:, k.AT_SLOPE].astype(int), *_without_slip(reading, burst)
+    values, whole = _values(reader, reading, frame, decoder), None
+    if values is None and coherent:
+        whole = reader.read_in_phase(lock, view.preamble, chirps, snr)
+        jumps, reading = [], Reading(whole.rows[view.preamble :])
+        values = _values(reader, reading, frame, decoder) if reading.has_held_phase else None
+    if values is None:
         return None
-    values = heard.copy()
+    known, jumps = Chirps(np.arange(len(values)), values, slopes), [view.preamble + each for each in jumps]
+    every = Chirps.at(np.arange(view.preamble)).join(known._replace(indices=view.preamble + known.indices))
+    measured = (
+        _placed(view, whole.offsets, reader.foreseen(whole, snr)) if whole else _measured(view, reader, reading, jumps)
+    )
+    if coherent and (fit := fit_steady(filter, measured.offsets, every, view.preamble, reader.unit, bool(whole))):
+        return _placed(view, *fit), known
+    if whole:
+        return measured, known
+    modelled = _modelled(
+        view, filter, every.take(slice(view.preamble, None)).take(values == reading.values), jumps, coherent
+    )
+    return modelled if modelled and _agrees(modelled, reading) else measured, known
+
+
+def _without_slip(reading: Reading, burst: Burst) -> tuple[list[int], Reading]:
+    """With the place of the jump, if just one explains why some blocks are no codewords."""
+    frame, heard = burst.frame, reading.values
+    bad = next((at for at, block in enumerate(frame.blocks) if not as_heard(heard, block, frame.sf)), None)
+    slips = [] if bad is None else list(_slips(reading, frame, burst.channel, bad))
+    return ([slips[0][0]], slips[0][1]) if len(slips) == 1 else ([], reading)
+
+
+def _values(reader: Reader, reading: Reading, frame: Frame, decoder: Decoder) -> np.ndarray | None:
+    """Those that were read, as the code mends them. None unless the packet is then sound."""
+    values = reading.values
+    codewords = list(
+        takewhile(bool, (reader.codeword(reading, block, decoder, frame.checked) for block in frame.blocks))
+    )
+    if len(codewords) < len(frame.blocks) or not _is_sound(frame, codewords, values):
+        return None
     for block, codeword in zip(frame.blocks, codewords, strict=True):
         values[DELIMITER_CHIRPS + block.first : DELIMITER_CHIRPS + block.chirps.stop] = (codeword or []) * block.copies
-    known = Chirps(view.preamble + np.arange(len(values)), values, chirps[:, k.AT_SLOPE].astype(int))
-    measured = _measured(view, reader, reading, jumps)
-    read, every = known._replace(indices=np.arange(len(values))), Chirps.at(np.arange(view.preamble)).join(known)
-    if coherent and (fit := fit_steady(filter, measured.offsets, every, view.preamble, reader.unit)):
-        return _placed(view, *fit), read
-    modelled = _modelled(view, filter, known.take(values == heard), jumps, coherent)
-    return modelled if modelled and _agrees(modelled, reading) else measured, read
+    return values
 
 
 def _placed(view: View, offsets: Offsets, paths: Paths) -> View:

@@ -32,6 +32,7 @@ UNMODELLED_HZ = 10.0  # by which a chirp may leave its neighbours' line: the Dop
 UNMODELLED_BINS, UNMODELLED_CHIPS = 0.03, 0.02  # the same for short chirps, and for the centre of fading echoes
 TIED_SKEW_SD = 8e-6  # about what the carrier implies, with room for a listener whose frequency is some kHz off
 LOCK_SD = 0.15  # bins and chips: what two down-chirps leave unknown at the least readable SNR
+LOCK_RATE_SD = 0.04  # the same for their change from chirp to chirp
 
 
 class ChannelModel(NamedTuple):

@@ -4,12 +4,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
+from sfstream.kernels import loop
 from sfstream.kernels import reading as k
+from sfstream.kernels.hypothesis import PHASE_NOISE
+from sfstream.kernels.soft import MISSING_LLR
 from sfstream.phy.blocks import add_parity
+from sfstream.phy.chirps import payload_cycles
 from sfstream.phy.modem import delimiter_chips
 from sfstream.protocols.frame import Block, Opening
 from sfstream.rx import work
@@ -22,6 +27,8 @@ from sfstream.rx.tracking import priors
 from sfstream.rx.tracking.jumps import jump_steps
 
 SYNC_STRIDE = 8  # a nibble of the sync word is sent as eight times its value
+FOLLOWED_CHIRPS = 8  # of a preamble, whose line starts a loop
+MOST_ASTRAY = 3.0  # noise passes it in one chirp of twenty, and a phase that is lost in most of them
 MENDED_DOUBT = 1e-3  # a block that needs the decoder counts as read if it is less likely than this to be wrong
 
 
@@ -55,7 +62,13 @@ class Reading(NamedTuple):
     @property
     def offsets(self) -> Offsets:
         """With each chirp's peak on its value."""
-        return Offsets(self.rows[:, k.DELAY], self.rows[:, k.BINS] + self.rows[:, k.MISS], np.zeros(len(self.rows)))
+        return Offsets(
+            self.rows[:, loop.DELAY], self.rows[:, loop.BINS] + self.rows[:, k.MISS], self.rows[:, loop.CYCLES]
+        )
+
+    @property
+    def has_held_phase(self) -> bool:
+        return bool(np.count_nonzero(self.rows[:, k.ASTRAY] > MOST_ASTRAY) <= len(self.rows) / 4)
 
     @property
     def own_snrs(self) -> np.ndarray:
@@ -69,12 +82,12 @@ class Reading(NamedTuple):
     def slipped(self, first: int, bins: int, size: int) -> "Reading":
         """As it should have been, if from that chirp on the loop took a jump of so many bins for part of the values."""
         rows = self.rows.copy()
-        rows[first:, k.BINS] += bins
+        rows[first:, loop.BINS] += bins
         rows[first:, k.READ_VALUE] = (rows[first:, k.READ_VALUE] - bins) % size
         return Reading(rows)
 
     def lock(self, index: int) -> Lock:
-        bins, drift, chip, skew = self.rows[index, : k.STATES].tolist()
+        bins, drift, chip, skew = self.rows[index, : loop.CYCLES].tolist()
         return Lock(chip, bins, drift, skew)
 
 
@@ -100,7 +113,7 @@ def after_preamble(sf: int, opening: Opening, blocks: tuple[Block, ...], count: 
     sync, downs, payload = chirps[:2], chirps[2:DELIMITER_CHIRPS], chirps[DELIMITER_CHIRPS:]
     sync[:, k.AT_VALUE], sync[:, k.STRIDE], downs[:, k.AT_SLOPE] = -1, SYNC_STRIDE, -1
     payload[:, k.AT_CHIP] += delimiter_chips(sf) - DELIMITER_CHIRPS * size
-    payload[:, k.AT_VALUE], payload[:, k.STRIDE] = -1, 1
+    payload[:, k.AT_VALUE], payload[:, k.AT_CYCLES], payload[:, k.STRIDE] = -1, payload_cycles(sf), 1
     for block in blocks:
         payload[block.first : block.chirps.stop, k.STRIDE] = size >> block.rows
     payload[: len(opening.values), k.AT_VALUE], payload[list(opening.inverted), k.AT_SLOPE] = opening.values, -1
@@ -114,14 +127,41 @@ def jump_reach(channel: Channel) -> float:
 
 
 @lru_cache(maxsize=256)
-def _settings(channel: Channel) -> np.ndarray:
+def _loose_settings(channel: Channel) -> np.ndarray:
     """A loud chirp's error is taken half at once, and a tenth of it for drift."""
-    settings, bins = np.zeros(k.JUMP_REACH + 1), priors.UNMODELLED_HZ * channel.chirp_s
+    settings, bins = np.zeros(k.IN_PHASE + 1), priors.UNMODELLED_HZ * channel.chirp_s
     settings[k.ROUGHNESS] = (priors.UNMODELLED_BINS + bins) ** 2
-    settings[k.BINS], settings[k.DRIFT] = settings[k.ROUGHNESS] / 2, (bins / 8) ** 2
-    settings[k.DELAY], settings[k.SKEW] = priors.UNMODELLED_CHIPS**2, 0
-    settings[k.JUMP_REACH] = jump_reach(channel)
+    settings[loop.BINS], settings[loop.DRIFT] = settings[k.ROUGHNESS] / 2, (bins / 8) ** 2
+    settings[loop.DELAY], settings[k.JUMP_REACH] = priors.UNMODELLED_CHIPS**2, jump_reach(channel)
     return settings
+
+
+@lru_cache(maxsize=256)
+def _steady_settings(channel: Channel) -> np.ndarray:
+    """The tracker's oscillator, with a random walk of drift in the place of its settling."""
+    settings, oscillator = np.zeros(k.IN_PHASE + 1), priors.oscillator_constants(channel)
+    settings[loop.CYCLES], settings[loop.BINS] = (
+        oscillator[PHASE_NOISE],
+        priors.switch_on_jitter(channel)[FOLLOWED_CHIRPS:].max(initial=0),
+    )
+    settings[loop.DRIFT] = priors.drift_scales(channel)[0][0] ** 2 * channel.chirp_s / priors.SETTLING_S
+    settings[k.IN_PHASE], settings[k.ROUGHNESS] = 1, priors.UNMODELLED_BINS**2
+    return settings
+
+
+@lru_cache(maxsize=256)
+def _first_covariance(channel: Channel, lock_sd: float) -> np.ndarray:
+    drift_sd = priors.drift_scales(channel)[1][0]
+    skew_sd = (priors.TIED_SKEW_SD if priors.chips_per_cycle(channel) else priors.skew_sd(channel)) * 2**channel.sf
+    return np.eye(loop.STATES + 1, loop.STATES) * np.square([priors.LOCK_SD, drift_sd, lock_sd, skew_sd, 1])
+
+
+def _steadied(lock: Lock, channel: Channel) -> Lock:
+    """With its rates believed only as far as the priors leave room. Short chirps' are mostly noise."""
+    tied = -priors.chips_per_cycle(channel) * (lock.cfo_bins + priors.offset_bins(channel))
+    sds = priors.drift_scales(channel)[1][0], priors.skew_sd(channel) * 2**channel.sf
+    of_drift, of_skew = (sd**2 / (sd**2 + priors.LOCK_RATE_SD**2) for sd in sds)
+    return lock._replace(drift=of_drift * lock.drift, skew=tied + of_skew * (lock.skew - tied))
 
 
 @dataclass(frozen=True)
@@ -132,33 +172,51 @@ class Reader:
 
     def read(self, lock: Lock, chirps: np.ndarray, snr: float = 0.0, lock_sd: float = priors.LOCK_SD) -> Reading:
         """Without an `snr` to expect, it is the first chirp's."""
+        return self._read(lock, chirps, snr, lock_sd, _loose_settings(self.baseband.channel))
+
+    def read_in_phase(self, lock: Lock, preamble: int, chirps: np.ndarray, snr: float) -> Reading:
+        """The phase is learnt on so many chirps of preamble, up to the lock's. The reading begins with them."""
         channel = self.baseband.channel
-        drift_sd = priors.drift_scales(channel)[1][0]
-        skew_sd = (priors.TIED_SKEW_SD if priors.chips_per_cycle(channel) else priors.skew_sd(channel)) * 2**channel.sf
-        covariance = np.diag(np.square([priors.LOCK_SD, drift_sd, lock_sd, skew_sd]))
-        state, origin = np.array([lock.cfo_bins, lock.drift, 0.0, lock.skew]), 2 * lock.start_chip - self.baseband.start
-        loop = state, covariance, _settings(channel)
+        chirps = np.concatenate([run_of(range(1 - preamble, 1), 2**channel.sf), chirps])
+        return self._read(_steadied(lock, channel), chirps, snr, priors.LOCK_SD, _steady_settings(channel))
+
+    def _read(self, lock: Lock, chirps: np.ndarray, snr: float, lock_sd: float, settings: np.ndarray) -> Reading:
+        channel, origin = self.baseband.channel, 2 * lock.start_chip - self.baseband.start
+        state = np.array([lock.cfo_bins, lock.drift, 0.0, lock.skew, 0.0]), _first_covariance(channel, lock_sd).copy()
         rows = k.read(
-            self.baseband.iq, origin, self.unit, self.noise_gain, snr, chirps, *loop, *kernel_tables(channel.sf)
+            self.baseband.iq,
+            origin,
+            self.unit,
+            self.noise_gain,
+            snr,
+            chirps,
+            *state,
+            settings,
+            *kernel_tables(channel.sf),
         )
         work.spend(bins=len(chirps) * 2**channel.sf / 2)
-        rows[:, k.DELAY] += lock.start_chip + chirps[:, k.AT_CHIP]
+        rows[:, loop.DELAY] += lock.start_chip + chirps[:, k.AT_CHIP]
         return Reading(rows)
 
     def paths(self, snr: float, chirps: int) -> Paths:
         return Paths((0,), np.zeros((chirps, 1), complex), np.full((chirps, 1), snr * self.unit**2), 1)
 
-    def codeword(
-        self, reading: Reading, block: Block, decoder: Decoder, doubt: float = MENDED_DOUBT
-    ) -> list[int] | None:
-        """Of a block that was read behind the delimiter. None if it is in doubt."""
+    def foreseen(self, reading: Reading, snr: float) -> Paths:
+        """With what the chirps before each said of its phase, if they were read in phase."""
+        sizes, cycles = reading.rows[:, [k.FORESEEN_GAIN]], reading.rows[:, [k.FORESEEN_CYCLES]]
+        gains = self.unit * sizes * np.exp(2j * np.pi * (cycles - reading.rows[:, [loop.CYCLES]]))
+        return Paths((0,), gains, self.unit**2 * np.maximum(snr - sizes**2, 0), 1)
+
+    def codeword(self, reading: Reading, block: Block, decoder: Decoder, is_checked: bool = False) -> list[int] | None:
+        """Of a block that was read behind the delimiter. None if it is in doubt, unless a check will tell."""
         sf, part = self.baseband.channel.sf, slice(DELIMITER_CHIRPS + block.first, DELIMITER_CHIRPS + block.chirps.stop)
         if values := as_heard(reading.values, block, sf):
             return values
-        paths = self.paths(float(np.median(reading.snrs)), len(block.chirps))
-        soft = SoftChirps.of(self.around(reading.offsets[part]), reading.offsets[part], paths)
+        own = Reading(reading.rows[part])
+        soft = SoftChirps.of(self.around(own.offsets), own.offsets, self.foreseen(own, median(reading.snrs.tolist())))
         codewords = decoder(by_column(soft.llrs, block.columns), block)
-        is_read = codewords.error_probability < doubt and codewords.llr > 0
+        is_read = codewords.error_probability < MENDED_DOUBT and codewords.llr > 0
+        is_read |= is_checked and codewords.llr > MISSING_LLR * block.columns / 2
         return codewords.values[0].tolist() if is_read else None
 
     def around(self, offsets: Offsets) -> MatchedFilter:

@@ -16,6 +16,7 @@ from sfstream.rx.tracking.prediction import USEFUL_PATH
 from sfstream.rx.tracking.track import Chirps
 
 CUBIC_ABOVE_S = 0.1  # over less, a change of drift bends the phase by too little to measure
+HIT_SDS = 1.5  # noise passes this once in ten times, and clipping there costs a fit 2% of its precision
 SPREAD_SDS = 3.0  # by which noise may seem more than it is, and the clock may seem to leave the carrier
 _TAPS = RESPONSE_POINTS // 2 + POINTS_PER_BIN * np.array([0, -4, -3, -2, -1, 1, 2, 3, 4])
 
@@ -31,18 +32,27 @@ def _curves(count: int, payload: int, size: int, degree: int) -> tuple[np.ndarra
 
 
 def fit_steady(
-    filter: MatchedFilter, read: Offsets, chirps: Chirps, preamble: int, unit: float
+    filter: MatchedFilter, read: Offsets, chirps: Chirps, preamble: int, unit: float, is_in_phase: bool
 ) -> tuple[Offsets, Paths] | None:
     """From the offsets at which all of a packet's chirps were read. None if the fit leaves more than noise."""
     channel, size, count, payload = filter.baseband.channel, filter.size, len(read), preamble + DELIMITER_CHIRPS
     times, curves, slopes = _curves(count, payload, size, 2 + (count * channel.chirp_s > CUBIC_ABOVE_S))
     grid, line, bent = read.start_chip[0] + size * times, curves[:, :2], curves[:, :-1]
     bins, delays = bent @ (read.cfo_bins @ bent), bent @ ((read.start_chip - grid) @ bent)
-    cycles = np.cumsum(np.append(0, (bins[1:] + bins[:-1]) * (times[1:] - times[:-1]) / 2))
     shift = payload_cycles(channel.sf) * (times >= payload)
+    if is_in_phase:
+        weights = (read.phase_cycles - shift - bins * delays / size) @ curves
+        cycles, delays, bins = curves @ weights, line @ ((delays + slopes @ weights - bins) @ line), slopes @ weights
+    else:
+        cycles = np.cumsum(np.append(0, (bins[1:] + bins[:-1]) * (times[1:] - times[:-1]) / 2))
     tried = Offsets(grid + delays, bins, cycles + bins * delays / size + shift)
     taps = filter.responses(tried, chirps.values, chirps.slopes, unit)[0][:, :, _TAPS].sum(axis=1)
     heard, noise = taps[:, 0], float(filter.noise(tried).mean()) / unit**2
+    if is_in_phase:  # other packets' peaks meet some of the chirps
+        level, most = np.median(heard.real), HIT_SDS * np.sqrt(noise)
+        taps[:, 0] -= level
+        taps *= most / np.maximum(np.abs(taps), most)
+        heard += level
     turns = np.cumsum(np.angle(heard * np.append(1, heard[:-1].conj()))) / (2 * np.pi)
     weights = turns @ curves
     misses = turns - curves @ weights

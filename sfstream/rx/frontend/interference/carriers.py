@@ -22,13 +22,15 @@ def has_carrier(frame: np.ndarray, scale: np.float32) -> bool:
     return bool(flanks.any())
 
 
-def cut_carriers(samples: np.ndarray, scale: np.float32) -> None:
-    """Remove carriers in place from a whole number of hops. The first and last hop are only partly cleaned."""
+def without_carriers(samples: np.ndarray, scale: np.float32) -> np.ndarray:
+    """Of a whole number of hops, and the same array if it has none. The first and last hop are only partly cleaned."""
     spectra = _spectra(np.lib.stride_tricks.sliding_window_view(samples, FRAME)[::HOP], scale)
     flanks, carriers = np.empty((len(spectra), GROUPS), np.float32), np.zeros_like(spectra)
     for spectrum, row in zip(spectra, flanks, strict=True):
         find_peaks(spectrum, row)
-    if extract_lasting(spectra, flanks, carriers, 1 / scale / FRAME):
-        waves, hops = transform(carriers, inverse=True), samples.reshape(-1, HOP)
-        hops[:-1] -= waves[:, :HOP]
-        hops[1:] -= waves[:, HOP:]
+    if not extract_lasting(spectra, flanks, carriers, 1 / scale / FRAME):
+        return samples
+    waves, hops = transform(carriers, inverse=True), samples.reshape(-1, HOP).copy()
+    hops[:-1] -= waves[:, :HOP]
+    hops[1:] -= waves[:, HOP:]
+    return hops.reshape(-1)

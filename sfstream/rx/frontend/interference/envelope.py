@@ -15,6 +15,7 @@ class Envelope(NamedTuple):
     highest_power: float
     spiky: bool  # some window holds impulses
     steady: bool  # something with a constant envelope is on the air
+    last_level: float  # the highest in the last three windows
 
     @property
     def unit_scale(self) -> np.float32:
@@ -25,7 +26,7 @@ class Envelope(NamedTuple):
 def survey(samples: np.ndarray) -> Envelope:
     """The envelope of a whole number of windows."""
     powers, levels = np.empty(len(samples) // WINDOW), np.empty(len(samples) // WINDOW)
-    return Envelope(powers, levels, *survey_windows(samples, powers, levels))
+    return Envelope(powers, levels, *survey_windows(samples, powers, levels), max(levels[-3:].tolist()))
 
 
 def spread(values: np.ndarray, combine: np.ufunc = np.maximum) -> np.ndarray:

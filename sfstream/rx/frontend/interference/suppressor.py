@@ -14,7 +14,7 @@ from sfstream.rx.frontend.interference.weights import is_rising, weigh_bursts
 
 MARGIN = HOP + WINDOW  # samples that a block needs either side
 PROBE_BLOCKS = 8  # a carrier too weak to show in the envelope is looked for this often: twice a second
-HOLD_BLOCKS = 2 * PROBE_BLOCKS  # outlasts one probe that misses
+HOLD_BLOCKS = 2 * PROBE_BLOCKS  # after the last in which a carrier was cut; it outlasts one probe that misses
 UNLABELLED_SF = 5  # a window holds too many of its chirps to show their slope, so a packet would be weighed as a burst
 CHIRP_ROUNDS = 2  # one for each foreign packet on the air at once; each round costs as much time again
 
@@ -26,6 +26,7 @@ def block_samples(bandwidth_hz: float) -> int:
 
 @dataclass
 class _Block:
+    received: Version
     version: Version
     # Chirps of the channel's own slope that cross an edge, too few here to judge, follow the neighbour's verdict.
     starts_with_impostor: bool = False
@@ -43,29 +44,35 @@ class Suppressor:
         self._is_held = False
         self._before: Envelope | None = None  # of the last block that was given back
 
-    def push(self, index: int, received: Version) -> list[np.ndarray]:
-        """Take a block with its margins. Give those that are ready, without; other SFs may hold the same arrays."""
+    def push(self, index: int, received: Version) -> list[np.ndarray | None]:
+        """Take a block with its margins. Give those that are ready, without, or None for one that is unchanged.
+
+        Other SFs may hold the same arrays.
+        """
         block = self._cancel(index, received)
         ready = [self._finished(self._last, block)] if self._last and self._is_held else []
         ends_in_burst = is_rising(self._before or block.version.envelope, block.version.envelope)
         self._last, self._is_held = block, ends_in_burst or block.unjudged_tail is not None
         return ready if self._is_held else [*ready, self._finished(block, None)]
 
-    def finish(self) -> list[np.ndarray]:
+    def finish(self) -> list[np.ndarray | None]:
         return [self._finished(self._last, None)] if self._last and self._is_held else []
 
-    def _finished(self, block: _Block, after: _Block | None) -> np.ndarray:
+    def _finished(self, block: _Block, after: _Block | None) -> np.ndarray | None:
         version = block.version
         if after and after.starts_with_impostor and block.unjudged_tail is not None:
             version = version.without_chirps(block.unjudged_tail) or version
         before, self._before = self._before, version.envelope
-        if self._sf <= UNLABELLED_SF:
-            return version.samples[WINDOW:-WINDOW]
-        return weigh_bursts(version, before, after.version.envelope if after else None, self._sf)[WINDOW:-WINDOW]
+        samples = version.samples
+        if self._sf > UNLABELLED_SF:
+            samples = weigh_bursts(version, before, after.version.envelope if after else None, self._sf)
+        return None if samples is block.received.samples else samples[WINDOW:-WINDOW]
 
     def _cancel(self, index: int, received: Version) -> _Block:
         carriers = self.expects_carriers(index, received)
-        block = _Block(received.without_carriers if carriers else received)
+        block = _Block(received, (carriers and received.without_carriers) or received)
+        if block.version is not received:
+            self._carrier_until = index + HOLD_BLOCKS
         for _ in range(CHIRP_ROUNDS):
             if not block.version.envelope.steady:
                 break
@@ -96,7 +103,7 @@ class Suppressor:
     def expects_carriers(self, index: int, received: Version) -> bool:
         due = self._carrier_until is None or index % PROBE_BLOCKS == 0 or received.envelope.steady
         if due and received.has_carrier:
-            self._carrier_until = index + HOLD_BLOCKS
+            self._carrier_until = max(self._carrier_until or index, index + 1)
         elif self._carrier_until is None:
             self._carrier_until = index
         return index < self._carrier_until

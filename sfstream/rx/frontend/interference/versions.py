@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sfstream.kernels.carriers import FRAME
-from sfstream.rx.frontend.interference.carriers import HOP, cut_carriers, has_carrier
+from sfstream.rx.frontend.interference.carriers import HOP, has_carrier, without_carriers
 from sfstream.rx.frontend.interference.envelope import Envelope, survey
 from sfstream.rx.frontend.interference.slopes import NO_SLOPE, SlopeScores, subtract_chirps
 
@@ -39,10 +39,9 @@ class Version:
         return has_carrier(self.samples[-FRAME:], self.envelope.unit_scale)
 
     @cached_property
-    def without_carriers(self) -> "Version":
-        padded = self._padded.copy()
-        cut_carriers(padded, survey(padded).unit_scale)
-        return Version(padded)
+    def without_carriers(self) -> "Version | None":
+        padded = without_carriers(self._padded, survey(self._padded).unit_scale)
+        return None if padded is self._padded else Version(padded)
 
     def above_rounding(self, received: "Version", seed: int) -> "Version":
         """Without noise, subtraction leaves only rounding errors, whose patterns pass for chirps. Noise buries them."""
@@ -70,7 +69,7 @@ class Version:
             if carriers:
                 # The first cut took a little out of the foreign chirps, and that now shows as a carrier.
                 padded[:HOP] = padded[-HOP:] = 0
-                cut_carriers(padded, scale)
+                padded = without_carriers(padded, scale)
             return Version(padded)
 
         return self.once(("chirps", labels.tobytes(), carriers), subtracted)

@@ -13,7 +13,7 @@ LOUD_WINDOW = 1.3  # over the floor, by seven standard deviations of a window of
 
 def is_rising(before: Envelope, own: Envelope) -> bool:
     """Whether a block ends well above the floor, so that only what follows can tell a burst from a step."""
-    return bool(own.levels[-3:].max() > LOUD_WINDOW * min(before.lowest_level, own.lowest_level) / LOWEST_LEVEL_BIAS)
+    return own.last_level > LOUD_WINDOW * min(before.lowest_level, own.lowest_level) / LOWEST_LEVEL_BIAS
 
 
 def weigh_bursts(block: Version, before: Envelope | None, after: Envelope | None, sf: int) -> np.ndarray:
@@ -22,7 +22,7 @@ def weigh_bursts(block: Version, before: Envelope | None, after: Envelope | None
     A neighbour that is not known is taken to mirror the block.
     """
     own = block.envelope
-    lowest = min(each.lowest_level for each in (before, own, after) if each)
+    lowest = min((before or own).lowest_level, own.lowest_level, (after or own).lowest_level)
     if not own.spiky and own.highest_power <= LOUD_WINDOW * lowest / LOWEST_LEVEL_BIAS:
         return block.samples
     earlier, later = (each.levels if each else own.levels[::-1] for each in (before, after))
