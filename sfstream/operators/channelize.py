@@ -12,7 +12,7 @@ from sfstream.rx.items import Baseband
 from sfstream.stream.operator import Operator
 from sfstream.stream.step_operator import StepOperator
 
-SHARED_PIECES = 8  # of a chunk, whose transforms are kept for the other frequencies: 18 MB
+SHARED_PIECES = 8  # of a chunk, whose outputs are kept for the other frequencies
 
 
 class channelize(StepOperator):

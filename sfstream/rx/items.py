@@ -15,6 +15,7 @@ from sfstream.protocols.frame import Frame
 from sfstream.rx.channel import Channel
 
 DELIMITER_CHIRPS = 4  # whole chirps between preamble and payload: two of the sync word, and two down-chirps
+LONGEST_REACH = 128
 CANDIDATE_FIELDS = ("row", "chirps", "column", "slope", "margin")
 
 
@@ -88,7 +89,8 @@ class Detected:
     """A stretch of baseband, and the preambles found up to its end. Stretches follow each other without a gap."""
 
     baseband: Baseband
-    preambles: Sequence[Preamble]  # one may be reported many times, and begin up to 128 chirps before the stretch
+    preambles: Sequence[Preamble]  # one may be reported many times
+    reach_chirps: int = LONGEST_REACH  # by which a preamble may begin before its stretch
 
 
 @dataclass(frozen=True)

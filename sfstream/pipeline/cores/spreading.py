@@ -20,10 +20,10 @@ from sfstream.rx.channel import Channel
 from sfstream.rx.items import Samples
 from sfstream.rx.packet import Overheard, Packet
 from sfstream.stream.operator import Operator
-from sfstream.stream.source import CHUNK_SAMPLES
+from sfstream.stream.source import CHUNK_SAMPLES, LONG_CHUNK_SAMPLES
 from sfstream.support.cores import usable_cores
 
-SLOTS = 16  # chunks by which a worker may lag before it holds up the others: 32 MB
+RING_SAMPLES = 16 * CHUNK_SAMPLES  # by which a worker may lag before it holds up the others: 32 MB
 FEWEST_BRANCHES = 8  # fewer are far from filling a core
 IDLE_POLL_S = 0.002
 
@@ -72,7 +72,9 @@ class spread(Operator):
         self._pipeline, self._shares, self._ports = pipeline, shares(branches, cores), getattr(upstream, "ports", 1)
         self._pipe = upstream.storage if isinstance(upstream, Recording) and upstream.storage.piped else None
         self._is_live, self._bands = hasattr(upstream, "health") or bool(self._pipe), list(map(band_of, branches))
-        self._ring = np.frombuffer(mmap.mmap(-1, SLOTS * CHUNK_SAMPLES * 8), np.complex64)
+        self._slot = CHUNK_SAMPLES if self._is_live else LONG_CHUNK_SAMPLES
+        self._slots = RING_SAMPLES // self._slot
+        self._ring = np.frombuffer(mmap.mmap(-1, RING_SAMPLES * 8), np.complex64)
         self._workers: list[Worker] = []
         self.overheard: Counter[Overheard] = Counter()
         self.packets = {branch: _outlet(self, branch) for branch in branches}
@@ -88,8 +90,8 @@ class spread(Operator):
     def _give(self, chunk: Samples | None) -> Iterator[tuple[Channel | None, Any]]:
         if not self._workers:
             self._fork()
-        yield from self._collect(SLOTS - 1)
-        first = (self._finished + len(self._open)) % SLOTS * CHUNK_SAMPLES
+        yield from self._collect(self._slots - 1)
+        first = (self._finished + len(self._open)) % self._slots * self._slot
         place = slice(first, first + (len(chunk.iq) if chunk else 0))
         if chunk:
             self._ring[place], chunk = chunk.iq, replace(chunk, iq=np.zeros(0, np.complex64))
@@ -117,12 +119,12 @@ class spread(Operator):
         return self._bands.index(band_of(heard[0])), worker
 
     def process(self, chunk: Samples) -> Iterator[tuple[Channel | None, Any]]:
-        for at in range(0, len(chunk.iq), CHUNK_SAMPLES):
-            iq, resync = chunk.iq[at : at + CHUNK_SAMPLES], chunk.resync and not at
+        for at in range(0, len(chunk.iq), self._slot):
+            iq, resync = chunk.iq[at : at + self._slot], chunk.resync and not at
             yield from self._give(replace(chunk, iq=iq, start=chunk.start + at, resync=resync))
         while self._open and self._pipe and self._pipe.is_idle():  # the next chunk may be long in coming
             wait([each.pipe for each in self._workers], IDLE_POLL_S)
-            yield from self._collect(SLOTS)
+            yield from self._collect(self._slots)
 
     def flush(self) -> Iterator[tuple[Channel | None, Any]]:
         yield from self._give(None)

@@ -11,6 +11,7 @@ from sfstream.rx.channel import Channel
 from sfstream.rx.items import Baseband, Burst, Combined, Detected
 from sfstream.rx.packet import Packet
 from sfstream.rx.receiver import Receiver
+from sfstream.rx.scheduling.synchroniser import with_any_reach
 from sfstream.rx.step import AnyStep, Step
 from sfstream.support.errors import require
 from sfstream.support.log import warn
@@ -27,7 +28,7 @@ class _Findings:
 
     def note(self, item: Any) -> None:
         if isinstance(item, Detected):
-            self._round.note_preambles(item.preambles)
+            self._round.note_preambles(item.preambles, item.reach_chirps)
         elif isinstance(item, Burst | Combined):
             self._burst = item
 
@@ -43,6 +44,9 @@ class _Findings:
 class _WithoutRemainders(Step):
     def __init__(self, canceller: Canceller) -> None:
         self._canceller = canceller
+
+    def admit(self, detected: Detected) -> Detected:
+        return with_any_reach(super().admit(detected))
 
     def process(self, detected: Detected) -> list[Detected]:
         return [replace(detected, preambles=[p for p in detected.preambles if not self._canceller.is_remainder(p)])]

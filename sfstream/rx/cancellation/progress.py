@@ -34,6 +34,9 @@ class Progress:
         if self._sync:
             self._sync.unread.retract(is_explained)
 
+    def has_framed(self, preamble: Preamble) -> bool:
+        return self._sync is not None and self._sync.has_framed(preamble)
+
     @property
     def settled(self) -> float:
         """No packet that is still to come starts earlier."""

@@ -14,7 +14,7 @@ from sfstream.rx.channel import Channel
 from sfstream.rx.items import Baseband, Preamble
 from sfstream.rx.work import Budget
 
-BEFORE_CHIRPS = 32  # before a subtracted packet, for a preamble that it hid in part
+BEFORE_CHIRPS = 32  # before a subtracted packet, for a preamble that it hid in part; less if the windows are short
 AFTER_CHIRPS = 16  # after it, until the detector has seen such a preamble
 HEADER_PREAMBLES = 3  # a header ends within so many of its preamble's lengths after it
 SIGNIFICANT = 3.0  # noise makes such a detection once in 20 s
@@ -51,6 +51,7 @@ class Round:
     def __init__(self, channel: Channel, listen: Callable[["Round"], Listener], budget: Budget) -> None:
         self._budget = budget  # for all of its searches together
         self._channel, self._listen, self._chirp = channel, listen, 2 * 2**channel.sf
+        self._before = BEFORE_CHIRPS * self._chirp
         self._wanted: list[Span] = []  # yet to be searched
         self._unresolved: dict[Span, Preamble | None] = {}  # where something was heard that gave no payload
         self._removals: list[Removal] = []  # that the next round has yet to hear of
@@ -65,7 +66,8 @@ class Round:
     def is_idle(self) -> bool:
         return not (self.progress or self._wanted or self._removals)
 
-    def note_preambles(self, preambles: Sequence[Preamble]) -> None:
+    def note_preambles(self, preambles: Sequence[Preamble], reach_chirps: int) -> None:
+        self._before = min(BEFORE_CHIRPS, 3 * reach_chirps // 2) * self._chirp
         for each in preambles:
             if each.significance > SIGNIFICANT:
                 start = 2 * each.start_chip
@@ -112,22 +114,32 @@ class Round:
         """What the next round must search. No more work will reach this one for samples before `limit`."""
         own = max(self.progress.settled, self._run.start) if self.progress else math.inf
         self.settled = min(limit, own, *(span.start for span in self._wanted))
-        ripe = [each for each in self._removals if each.span.stop <= self.settled]
+        if not (self._removals or self._unresolved):
+            self.horizon = self.settled - self._before * bool(self.progress)
+            return []
+        wanted = [span for each in self._removals if each.span.stop <= self.settled for span in self._changed_by(each)]
         self._removals = [each for each in self._removals if each.span.stop > self.settled]
-        wanted = [span for each in ripe if (span := self._changed_by(each))]
         open_from = min([self.settled, *(each.span.start for each in self._removals)])
         self._unresolved = {span: each for span, each in self._unresolved.items() if span.stop > open_from}
-        lead = BEFORE_CHIRPS * self._chirp * bool(self.progress or self._removals or self._unresolved)
+        lead = self._before * bool(self.progress or self._removals or self._unresolved)
         self.horizon = min([open_from, *(span.start for span in self._unresolved)]) - lead
         return wanted
 
-    def _changed_by(self, removal: Removal) -> Span | None:
-        span = removal.span
-        for other, preamble in list(self._unresolved.items()):
-            if preamble and other.overlaps(span) and removal.explains(preamble):
-                del self._unresolved[other]
-        touched = [each for each in self._unresolved if each.overlaps(span)]
-        if not (removal.is_loud or touched):
-            return None
-        start = min(each.start for each in (span, *touched)) - BEFORE_CHIRPS * self._chirp
-        return Span(max(start, removal.earliest), span.stop + AFTER_CHIRPS * self._chirp)
+    def _changed_by(self, removal: Removal) -> list[Span]:
+        """A search goes on by itself from a preamble to its packet's end, so a faint packet asks only for preambles."""
+        spans = [removal.span] * removal.is_loud
+        for span, preamble in [each for each in self._unresolved.items() if each[0].overlaps(removal.span)]:
+            if not preamble:
+                spans.append(Span(span.start, min(span.stop, removal.span.stop)))
+            elif self._is_accounted_for(span, preamble):
+                del self._unresolved[span]
+            else:
+                spans.append(Span(span.start, span.start + preamble.chirps * self._chirp))
+        after = AFTER_CHIRPS * self._chirp
+        return [Span(max(each.start - self._before, removal.earliest), each.stop + after) for each in spans]
+
+    def _is_accounted_for(self, span: Span, preamble: Preamble) -> bool:
+        """By a packet that has been decoded, or one that will be heard of whether it decodes or not."""
+        if any(each.span.overlaps(span) and each.explains(preamble) for each in self._removals):
+            return True
+        return self.progress is not None and self.progress.has_framed(preamble)

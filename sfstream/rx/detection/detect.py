@@ -35,12 +35,12 @@ class Detect(Step):
     def process(self, accumulated: Accumulated) -> Iterator[Detected]:
         dechirped, candidates, windows = accumulated.dechirped, accumulated.candidates, accumulated.windows
         if not self._confirmer:
-            channel, history = dechirped.baseband.channel, WINDOWS[-1] if self.shedding else windows[-1].chirps
-            self._confirmer = Confirmer(channel.sf, channel.chirp_s, accumulated.max_drift, history, self.coherent)
+            channel, self._reach = dechirped.baseband.channel, WINDOWS[-1] if self.shedding else windows[-1].chirps
+            self._confirmer = Confirmer(channel.sf, channel.chirp_s, accumulated.max_drift, self._reach, self.coherent)
             self._postponed = candidates[:0]
         self._confirmer.push(dechirped.rows, dechirped.first_row)
         if not (len(candidates) or len(self._postponed)):
-            yield Detected(dechirped.baseband, [])
+            yield Detected(dechirped.baseband, [], self._reach)
             return
         # A line may run over into the next row, so it waits for that, and the size of a batch makes no difference.
         candidates = np.concatenate([self._postponed, candidates]) if len(self._postponed) else candidates
@@ -55,7 +55,7 @@ class Detect(Step):
         if self.shedding:
             least_snr = PLAIN_TO_SEE_SNR if self.shedding >= 3 else 0
             preambles = [each for each in preambles if each.significance > SURE_SIGNIFICANCE and each.snr > least_snr]
-        yield Detected(dechirped.baseband, preambles)
+        yield Detected(dechirped.baseband, preambles, self._reach)
 
     def look_ahead(self, ahead: Ahead) -> list[Ahead]:
         return [ahead]

@@ -25,6 +25,7 @@ class Decimator:
     def __init__(self, rate_hz: float, offset_hz: float, bandwidth_hz: float, start: int, shared: SharedWork) -> None:
         self._step = step = round(rate_hz / (2 * bandwidth_hz))
         self._shared, self._start, self._tape = shared, start, Tape()
+        shared.join(self)
         taps, cycles_per_sample = polyphase_bank(2 * step)[0, ::2], -offset_hz / rate_hz
         lead = len(taps) // 2 - 1
         # The filter moves to the channel, so that mixing can wait for the lower rate.
@@ -41,8 +42,7 @@ class Decimator:
     def push(self, samples: np.ndarray) -> np.ndarray:
         held, stride = self._held, self._hop * self._step
         count = max(0, (len(held) + len(samples) - POINTS * self._step) // stride + 1)
-        key = (self._step, self._start, self.next_input, len(samples))
-        out = self._filter(self._shared.once(key, lambda: self._spectra(samples, count))) if count else held[:0]
+        out = self._own_part(self._filtered(samples, count)) if count else held[:0]
         used = count * stride
         self._held = np.concatenate([held[used:], samples[max(0, used - len(held)) :]], dtype=np.complex64)
         self._block += count
@@ -53,7 +53,19 @@ class Decimator:
         """The outputs up to the end of the input, as if silence followed."""
         owed = -(-self.next_input // self._step) - self.next_output
         count = -(-(self.next_output + owed) // self._hop) - self._block
-        return self._filter(self._spectra(np.zeros(2 * POINTS * self._step, np.complex64), count))[:owed]
+        spectra = self._spectra(np.zeros(2 * POINTS * self._step, np.complex64), count)
+        return self._own_part(self._filter(spectra, self._block))[:owed]
+
+    def _filtered(self, samples: np.ndarray, count: int) -> np.ndarray:
+        """The first listener filters for all, while the transforms are still in the cache."""
+
+        def for_all() -> dict[Decimator, np.ndarray]:
+            spectra, peers = self._spectra(samples, count), {self, *self._shared.served()}
+            alike = (peer for peer in peers if (peer._step, peer._start) == (self._step, self._start))
+            return {peer: peer._filter(spectra, self._block) for peer in alike}
+
+        outputs = self._shared.once((self._step, self._start, self.next_input, len(samples)), for_all)
+        return outputs[self] if self in outputs else self._filter(self._spectra(samples, count), self._block)
 
     def _spectra(self, samples: np.ndarray, count: int) -> np.ndarray:
         spectra, stride = aligned(count, self._step, POINTS), self._hop * self._step
@@ -66,8 +78,11 @@ class Decimator:
             strand_spectra(rest, self._hop, twiddles(POINTS), spectra[joined:])
         return spectra
 
-    def _filter(self, spectra: np.ndarray) -> np.ndarray:
-        cycles = self._cycles_per_block * np.arange(self._block, self._block + len(spectra))
+    def _filter(self, spectra: np.ndarray, block: int) -> np.ndarray:
+        cycles = self._cycles_per_block * np.arange(block, block + len(spectra))
         turns, out = np.exp(2j * np.pi * (cycles % 1)).astype(np.complex64), self._tape.take(len(spectra) * self._hop)
         join_strands(spectra, self._responses, twiddles(POINTS), self._ramp, turns, out)
-        return out[self.next_output - self._block * self._hop : -LANES]
+        return out[:-LANES]
+
+    def _own_part(self, blocks: np.ndarray) -> np.ndarray:
+        return blocks[self.next_output - self._block * self._hop :]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 T = TypeVar("T")
 
@@ -14,6 +15,7 @@ class SharedWork:
         self._item: object = None
         self._results: dict[Hashable, Any] = {}
         self._said: set[str] = set()
+        self._listeners: WeakSet[Any] = WeakSet()
 
     @classmethod
     def among_listeners_to(cls, stream: object, name: str, capacity: int) -> "SharedWork":
@@ -30,11 +32,22 @@ class SharedWork:
         if item is not self._item:
             self._item, self._results = item, {}
 
+    @property
+    def _has_room(self) -> bool:
+        return self._item is not None and len(self._results) < self._capacity
+
+    def served(self) -> list[Any]:
+        """The listeners that will find the next result here."""
+        return list(self._listeners) if self._has_room else []
+
+    def join(self, listener: object) -> None:
+        self._listeners.add(listener)
+
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         if key in self._results:
             known: T = self._results[key]
             return known
         result = compute()
-        if self._item is not None and len(self._results) < self._capacity:
+        if self._has_room:
             self._results[key] = result
         return result

@@ -120,6 +120,10 @@ class Acquirer(ABC, Generic[F]):
     history_chirps: ClassVar[int]  # before the newest sample, which an acquisition that begins now may need
     keeps_order: ClassVar[bool] = False  # a packet then waits for the acquisitions that began before it
 
+    def history_for(self, reach_chirps: int) -> int:
+        """`history_chirps`, behind a detector that looks back only so far."""
+        return self.history_chirps
+
     @abstractmethod
     def acquire(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> Acquisition[F]: ...
     @abstractmethod

@@ -73,16 +73,18 @@ class Scheduler(Generic[F]):
         self._attempts: list[_Attempt[F]] = []
         self._signals: list[_Signal[F]] = []
         self._budget = budget or work.Budget(channel.bandwidth_hz)
-        self._has_ended = False
+        self._has_ended, self.history_chirps = False, acquirer.history_chirps
 
     def push(self, baseband: Baseband, preambles: Sequence[Preamble]) -> Iterator[F]:
         self.buffer.append(baseband.start, baseband.iq)
+        if not (preambles or self._attempts or self._signals):
+            return
         for preamble in sorted(preambles, key=lambda each: _stop_chip(each, self._size)):
             # In order of time, so that the size of a batch makes no difference.
             yield from self.advance(min(self.buffer.stop, 2 * _stop_chip(preamble, self._size)))
             self._consider(preamble)
         yield from self.advance(self.buffer.stop)
-        oldest_chip = baseband.start // 2 - self._acquirer.history_chirps * self._size
+        oldest_chip = baseband.start // 2 - self.history_chirps * self._size
         self._signals = [signal for signal in self._signals if signal.pending or signal.extent.end > oldest_chip]
 
     @property
@@ -90,13 +92,17 @@ class Scheduler(Generic[F]):
         """No result that is still to come will need an earlier sample."""
         starts = [attempt.acquisition.first_sample for attempt in self._attempts]
         starts += [signal.pending.first_sample for signal in self._signals if signal.pending]
-        return min([self.buffer.stop - 2 * self._acquirer.history_chirps * self._size, *starts])
+        return min([self.buffer.stop - 2 * self.history_chirps * self._size, *starts])
 
     def acquires_before(self, sample: float) -> bool:
         """Whether a result for a preamble that starts before this sample may still come."""
         preambles = [attempt.acquisition.preamble for attempt in self._attempts]
         preambles += [signal.preamble for signal in self._signals if signal.pending]
         return any(2 * preamble.start_chip < sample for preamble in preambles)
+
+    def has_framed(self, preamble: Preamble) -> bool:
+        """Whether this is the preamble of a packet whose end is awaited."""
+        return any(each.pending and same_preamble(each.preamble, preamble, self._size) for each in self._signals)
 
     def advance(self, stop: float) -> Iterator[F]:
         """Take every step whose samples come before `stop`, in order of time. Of those held up, the best goes first."""

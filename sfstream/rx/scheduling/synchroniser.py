@@ -2,13 +2,19 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
-from sfstream.rx.items import Burst, Detected
+from sfstream.rx.items import LONGEST_REACH, Burst, Detected, Preamble
 from sfstream.rx.scheduling.acquirer import Acquirer, Found
 from sfstream.rx.scheduling.scheduler import Scheduler
 from sfstream.rx.scheduling.unread import Unread
 from sfstream.rx.step import Ahead, Step
 from sfstream.rx.work import Budget
+
+
+def with_any_reach(detected: Detected) -> Detected:
+    """A user's step may have added longer preambles to a detector's."""
+    return replace(detected, reach_chirps=LONGEST_REACH)
 
 
 class Synchroniser(Step):
@@ -29,9 +35,15 @@ class Synchroniser(Step):
         scheduler = self._scheduler
         return scheduler is not None and scheduler.buffer.stop >= sample and not scheduler.acquires_before(sample)
 
+    def has_framed(self, preamble: Preamble) -> bool:
+        return self._scheduler is not None and self._scheduler.has_framed(preamble)
+
+    def admit(self, detected: Detected) -> Detected:
+        return with_any_reach(super().admit(detected))
+
     def process(self, detected: Detected) -> list[Burst]:
         scheduler = self._scheduler or Scheduler(detected.baseband.channel, self._acquirer, self.unread, self.budget)
-        self._scheduler = scheduler
+        self._scheduler, scheduler.history_chirps = scheduler, self._acquirer.history_for(detected.reach_chirps)
         bursts = list(_bursts(scheduler, scheduler.push(detected.baseband, detected.preambles)))
         scheduler.buffer.forget_before(scheduler.oldest_needed)
         return bursts

@@ -167,8 +167,7 @@ class TrackedAcquisition:
         while True:
             chirps = self.preamble.chirps + self.margin_chirps
             baseband = yield from self._wait(self.preamble.start_chip + (chirps + MASK_CHIRPS) * self._size)
-            fit = fit_preamble(baseband, self.preamble, self._coherent)
-            if fit is None or fit.significance < least_significance:
+            if not (fit := fit_preamble(baseband, self.preamble, self._coherent, least_significance)):
                 return []
             self.earliest_chip, first = min(self.earliest_chip, fit.track.origin_chip), 0
             if not fit.runs_on:

@@ -20,6 +20,9 @@ PHASE_REFERENCE_SNR = 4.0  # summed over the neighbours on each side, from which
 LEAST_SNR = 0.2  # 128 such chirps are still too faint to detect
 END_LLR = 14.0  # ends less likely than this, one in a million, are not tried
 PAST_END_LLR = 4 * -MISSING_LLR - 1  # a preamble is followed until it has missed as much as four loud chirps
+# Most false alarms fail a glance with an eighth of the beam, which seldom falls this far short of the whole beam's
+# significance. A louder preamble has a narrow beam anyway. Measured on noise, and at m = 3 and 5 near their thresholds.
+GLANCE_HYPOTHESES, GLANCE_LLR, GLANCED_SNR, DOUBTFUL_SIGNIFICANCE = 24, 3.0, 1.2, 9.0
 
 
 def margin_chirps(preamble: Preamble) -> int:
@@ -70,7 +73,9 @@ def _likeliest_run(hint: Preamble, outputs: np.ndarray, snr: float) -> range:
     return _best_run(np.minimum(llrs, -MISSING_LLR))
 
 
-def fit_preamble(baseband: Baseband, hint: Preamble, coherent: bool) -> PreambleFit | None:
+def fit_preamble(
+    baseband: Baseband, hint: Preamble, coherent: bool, least_significance: float = -math.inf
+) -> PreambleFit | None:
     """The samples must reach `margin_chirps` beyond both ends of the hint's run."""
     size, margin, filter = 2**baseband.channel.sf, margin_chirps(hint), MatchedFilter(baseband)
     window, offsets = slice(margin, margin + hint.chirps), _along(hint, np.arange(-margin, hint.chirps + margin), size)
@@ -90,7 +95,13 @@ def fit_preamble(baseband: Baseband, hint: Preamble, coherent: bool) -> Preamble
         return None
     hint = replace(hint, snr=max(LEAST_SNR, float(np.mean(np.abs(outputs[run]) ** 2)) - 1))
     track = Track.start(filter, hint, run.start - margin, unit, coherent)
-    return _to_the_end(track, round((stop_chip - track.origin_chip) / size), len(run))
+    room = round((stop_chip - track.origin_chip) / size)
+    if least_significance > -math.inf and hint.significance < DOUBTFUL_SIGNIFICANCE and hint.snr < GLANCED_SNR:
+        glance = _to_the_end(replace(track, widest=GLANCE_HYPOTHESES), room, len(run))
+        if not glance or glance.significance < least_significance - GLANCE_LLR:
+            return None
+    fit = _to_the_end(track, room, len(run))
+    return fit if fit and fit.significance >= least_significance else None
 
 
 def _to_the_end(track: Track, room: int, expected: int, jumps: Sequence[int] = ()) -> PreambleFit | None:

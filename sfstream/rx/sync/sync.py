@@ -6,7 +6,7 @@ from typing import Any
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel, kinds_on
 from sfstream.rx.decoding.decoders import DecoderChoice, decoder_for
-from sfstream.rx.items import Preamble
+from sfstream.rx.items import LONGEST_REACH, Preamble
 from sfstream.rx.scheduling.acquirer import Acquirer, Extent, Found
 from sfstream.rx.scheduling.scheduler import MIMIC_SNR, SAME_CHIPS, SATURATED_SNR
 from sfstream.rx.scheduling.synchroniser import Synchroniser
@@ -22,6 +22,9 @@ class TrackingAcquirer(Acquirer[FrameSync]):
 
     def __init__(self, coherent: bool = True, decoder: DecoderChoice = "list") -> None:
         self.coherent, self.decoder = coherent, decoder_for(decoder, HEADER_LIST)
+
+    def history_for(self, reach_chirps: int) -> int:
+        return self.history_chirps - LONGEST_REACH + reach_chirps
 
     def acquire(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> TrackedAcquisition:
         return TrackedAcquisition(preamble, channel, kinds_on(channel), buffer, self.decoder, self.coherent)

@@ -71,6 +71,7 @@ class Track:
     llr: float  # ln of the odds for all that has been heard
     preamble: int = ENDLESS
     history: tuple[_Stretch, ...] = ()
+    widest: int = MOST_HYPOTHESES
 
     @classmethod
     def start(cls, filter: MatchedFilter, hint: Preamble, first: int, unit: float, coherent: bool) -> "Track":
@@ -174,7 +175,7 @@ class Track:
             indices // f.SWITCH_EVERY > np.concatenate([[self.stop - 1], indices[:-1]]) // f.SWITCH_EVERY
         )
         known[f.MAY_JUMP] = 0
-        width = round(effort * min(max(BEAM_SNR / self.snr, FEWEST_HYPOTHESES), MOST_HYPOTHESES))
+        width = round(effort * min(max(BEAM_SNR / self.snr, FEWEST_HYPOTHESES), self.widest))
         if jumps and (suspect := np.isin(indices, list(jumps))).any():
             known[f.MAY_JUMP], width = suspect, MOST_HYPOTHESES
         rows, totals = np.empty((len(indices) * width, h.FIELDS)), np.empty(len(indices) + 1)
@@ -191,7 +192,9 @@ class Track:
         beam = history[-1].rows[first:stop].copy()
         beam[:, h.PARENT] = np.arange(first, stop)
         beam = beam[np.argsort(-beam[:, h.WEIGHT], kind="stable")]  # merging may have changed their order
-        return Track(self.filter, self.models, self.origin_chip, self.unit, beam, float(llr), self.preamble, history)
+        return Track(
+            self.filter, self.models, self.origin_chip, self.unit, beam, float(llr), self.preamble, history, self.widest
+        )
 
     def until(self, stop: int) -> "Track":
         """As it was before it heard that chirp or any later one."""

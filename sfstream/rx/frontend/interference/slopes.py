@@ -17,6 +17,7 @@ WINDOWS_PER_PROBE = 8  # 16 SF7 chirps: no packet is shorter
 # Over the sparsity without dechirping, which allows for coloured noise. Noise's varies by 4.4% from window to window.
 CONTRAST = 1.3
 TONE_SPARSITY = 16.0  # noise has 2 and a pure tone WINDOW, so this is a tone with a sixth of the power
+_SIZES = np.append(np.abs(SLOPES), 0)  # the last is NO_SLOPE's
 # Steep chirps come in short pieces.
 _SEED_SAMPLES = np.where((SLOPES != 0) & (np.abs(SLOPES) <= 8), SEED_BINS // 2, SEED_BINS)
 
@@ -29,7 +30,7 @@ def dechirpers(length: int) -> np.ndarray:
 
 
 def is_own(labels: np.ndarray, sf: int) -> np.ndarray:
-    return np.abs(SLOPES[labels]) * (labels != NO_SLOPE) == sf
+    return _SIZES[labels] == sf
 
 
 def _peakedness(windows: np.ndarray, references: np.ndarray) -> np.ndarray:
