@@ -38,7 +38,7 @@ def correlate_rows(samples: np.ndarray, response: np.ndarray, table: np.ndarray,
     width, work = rows.shape[1], np.empty_like(response)
     per_transform = len(work) // width - 1
     for first in range(0, len(rows), per_transform):
-        convolve(samples[first * width :], response, table, work)
+        convolve(samples[first * width :], response, table, work, rows[first])
         for row in range(per_transform):
             _normalise(work[row * width : (row + 1) * width], rows[first + row])
 

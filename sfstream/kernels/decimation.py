@@ -7,7 +7,7 @@ import numpy as np
 
 from sfstream.kernels.compiled import kernel
 from sfstream.kernels.fft import backward, forward
-from sfstream.kernels.lanes import LANES, load, planar_times, splat, store, times
+from sfstream.kernels.lanes import LANES, load, planar_times, prefetch, splat, store, times
 
 POINTS = 256  # of a transform: the filter's overlap is a sixteenth of it, and a block lasts one SF7 chirp
 
@@ -39,6 +39,8 @@ def join_strands(
                 at, tap = (block * step + strand) * POINTS + i, strand * POINTS + i
                 low = low + planar_times(load(spectra, at), load(responses, tap))
                 high = high + planar_times(load(spectra, at + LANES), load(responses, tap + LANES))
+            prefetch(out, block * hop + i)
+            prefetch(out, block * hop + i + LANES)
             store(work, i, low)
             store(work, i + LANES, high)
         backward(work, table, True)

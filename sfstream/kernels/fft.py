@@ -22,6 +22,7 @@ from sfstream.kernels.lanes import (
     planar_times,
     planar_times_conjugate,
     planar_times_j,
+    prefetch,
     store,
     swap_middle,
     to_planar,
@@ -216,8 +217,11 @@ def backward(x: np.ndarray, table: np.ndarray, is_tangled: bool) -> None:
 
 
 @helper
-def convolve(source: np.ndarray, response: np.ndarray, table: np.ndarray, x: np.ndarray) -> None:
-    """Into `x`: `forward`, a product with the tangled `response`, and `backward`."""
+def convolve(source: np.ndarray, response: np.ndarray, table: np.ndarray, x: np.ndarray, wanted: np.ndarray) -> None:
+    """Into `x`: `forward`, a product with the tangled `response`, and `backward`.
+
+    Meanwhile, as much again of `source` is fetched from memory, and as much of `wanted`.
+    """
     piece = _split(x, _first_stage(source, x, len(x), table), CACHED_POINTS, table)
     eighths, fourths = load(table, 0), load(table, LANES)
     for first in range(0, len(x), piece):
@@ -225,6 +229,9 @@ def convolve(source: np.ndarray, response: np.ndarray, table: np.ndarray, x: np.
         _split(part, piece, LANES, table)
         for i in range(0, piece, 2 * LANES):
             a, b = _within(load(part, i), load(part, i + LANES), eighths, fourths)
+            for at in (first + i, first + i + LANES):
+                prefetch(source, len(x) + at)
+                prefetch(wanted, at)
             store(part, i, planar_times(a, load(response, first + i)))
             store(part, i + LANES, planar_times(b, load(response, first + i + LANES)))
         _undo_last_stages(part, table, True)

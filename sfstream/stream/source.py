@@ -1,39 +1,12 @@
 """The head of a graph."""
 
 from collections.abc import Generator, Iterator
-from dataclasses import replace
-
-import numpy as np
 
 from sfstream.rx.items import Samples
 from sfstream.stream.chain import Chain
-from sfstream.support.errors import SfstreamError
 
 CHUNK_SAMPLES = 2**18
 LONG_CHUNK_SAMPLES = 2**19  # for many branches, each of which pays a fixed amount for a chunk. It suits no cache.
-
-
-def lengthened(chunks: Iterator[Samples]) -> Iterator[Samples]:
-    """Those that continue each other are joined, up to LONG_CHUNK_SAMPLES. An error loses none that came before it."""
-    held: Samples | None = None
-    try:
-        for chunk in chunks:
-            if held and _continues(held, chunk) and len(held.iq) + len(chunk.iq) <= LONG_CHUNK_SAMPLES:
-                held = replace(held, iq=np.concatenate([held.iq, chunk.iq]))
-                continue
-            yield from [held] if held else []
-            held = chunk
-    except SfstreamError:
-        yield from [held] if held else []
-        raise
-    finally:
-        getattr(chunks, "close", lambda: None)()
-    yield from [held] if held else []
-
-
-def _continues(earlier: Samples, chunk: Samples) -> bool:
-    following = earlier.start + len(earlier.iq), earlier.rate_hz, earlier.center_hz, earlier.port, False
-    return following == (chunk.start, chunk.rate_hz, chunk.center_hz, chunk.port, chunk.resync)
 
 
 class Source(Chain[Samples]):

@@ -10,7 +10,6 @@ from scipy.io import loadmat, whosmat
 
 from sfstream.io.pairs import as_pairs
 from sfstream.io.recordings.storage import CENTER_KEYS, RATE_KEYS, Segment, Storage, stated_hz
-from sfstream.stream.source import CHUNK_SAMPLES
 from sfstream.support.errors import SfstreamError, require
 
 SAVE_AGAIN = "save it again with save('name.mat', '-v7')"
@@ -22,8 +21,8 @@ class _InMemory(Storage):
         self.pairs = pairs
 
     def read(self, port: int, segment: Segment, first: int, stop: int | None) -> Iterator[tuple[int, np.ndarray]]:
-        for index in range(first, len(self.pairs) if stop is None else stop, CHUNK_SAMPLES):
-            yield index, self.pairs[:stop][index : index + CHUNK_SAMPLES]
+        for index in range(first, len(self.pairs) if stop is None else stop, self.chunk_samples):
+            yield index, self.pairs[:stop][index : index + self.chunk_samples]
 
 
 def open_mat(path: Path) -> Storage:

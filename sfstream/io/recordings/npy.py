@@ -8,7 +8,6 @@ from numpy.lib import format as npy
 
 from sfstream.io.recordings.raw_reader import Bytes, RawStorage
 from sfstream.io.recordings.storage import Segment, Storage
-from sfstream.stream.source import CHUNK_SAMPLES
 from sfstream.support.errors import SfstreamError, require
 from sfstream.support.log import warn
 
@@ -23,8 +22,8 @@ class _Planar(Storage):
     def read(self, port: int, segment: Segment, first: int, stop: int | None) -> Iterator[tuple[int, np.ndarray]]:
         stop = self.count if stop is None else stop
         with self.source.open() as file:
-            for index in range(first, stop, CHUNK_SAMPLES):
-                planes = np.empty((2, min(CHUNK_SAMPLES, stop - index)), self.dtype)
+            for index in range(first, stop, self.chunk_samples):
+                planes = np.empty((2, min(self.chunk_samples, stop - index)), self.dtype)
                 for number, plane in enumerate(planes):
                     file.seek(segment.offset + (number * self.count + index) * self.dtype.itemsize)
                     complete = file.readinto(plane.view(np.uint8)) == plane.nbytes

@@ -13,7 +13,6 @@ import numpy as np
 from sfstream.io.pairs import RAW_TYPES
 from sfstream.io.recordings.pipes import Pipe
 from sfstream.io.recordings.storage import Segment, Storage
-from sfstream.stream.source import CHUNK_SAMPLES
 from sfstream.support.errors import require
 from sfstream.support.log import warn
 
@@ -71,7 +70,7 @@ class RawStorage(Storage):
             self.source.skip(file, segment.offset + first * self.frame_bytes)
             pipe = self._pipe = Pipe(file, self.frame_bytes) if self.piped else None
             while stop is None or first < stop:
-                wanted = CHUNK_SAMPLES if stop is None else min(CHUNK_SAMPLES, stop - first)
+                wanted = self.chunk_samples if stop is None else min(self.chunk_samples, stop - first)
                 if pipe:
                     frames = pipe.read(min(wanted, max(1, round(self.block_s * (self.rate_hz or 0)))), wanted)
                     size, has_ended = len(frames) + len(pipe.left_over) * pipe.has_ended, pipe.has_ended

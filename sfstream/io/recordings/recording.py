@@ -15,7 +15,7 @@ from sfstream.io.recordings.storage import Block, Storage, stated_hz
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import Samples
 from sfstream.stream.graph import downstream_of
-from sfstream.stream.source import Source, lengthened
+from sfstream.stream.source import LONG_CHUNK_SAMPLES, Source
 from sfstream.support.errors import SfstreamError, require
 from sfstream.support.log import Warner, warn
 from sfstream.support.units import format_hz
@@ -63,7 +63,6 @@ class Recording(Source):
         if ppm:
             self.settings["ppm"] = ppm  # so that a copy is not corrected again
         self.rate_hz = float(storage.rate_hz or 0) * self.clock_ratio
-        self._joins_chunks = False
         self.format_doubt: str | None = None  # set once samples are read, if they look like another type
         self.center_hz: float | None = storage.center_hz
         self.start_time: datetime | None = storage.start_time  # of sample 0
@@ -100,7 +99,9 @@ class Recording(Source):
 
     def lengthen_blocks(self, block_s: float) -> None:
         """Have a pipe gather at least so much signal for each chunk. A file, which need not wait, gives long chunks."""
-        self.storage.block_s, self._joins_chunks = max(self.storage.block_s, block_s), not self.storage.piped
+        self.storage.block_s = max(self.storage.block_s, block_s)
+        if not self.storage.piped:
+            self.storage.chunk_samples = LONG_CHUNK_SAMPLES
 
     def blocks(self) -> Iterator[Block]:
         """The span in the type that it is stored in, the ports taking turns."""
@@ -153,9 +154,6 @@ class Recording(Source):
             warn(f"{unknown}: assuming the channel's, {format_hz(self.center_hz)}; give center_hz if it is not")
 
     def chunks(self) -> Iterator[Samples]:
-        return lengthened(self._chunks()) if self._joins_chunks else self._chunks()
-
-    def _chunks(self) -> Iterator[Samples]:
         if self.center_hz is None:
             self._assume_center()
         report, exponent = Warner(), None

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from sfstream.stream.source import CHUNK_SAMPLES
 from sfstream.support.errors import SfstreamError, require
 
 MAX_PORTS = 16
@@ -48,6 +49,7 @@ class Storage:
     path: Path | None = None  # as it was opened; `name` may be that of another of its files
     metadata_name: str | None = None  # where that is a file of its own
     piped = False
+    chunk_samples = CHUNK_SAMPLES
     block_s = 0.005  # of signal, for which a pipe's reader waits
     rate_is_stated = True  # by the file itself, not by its name or the user
 

@@ -14,7 +14,6 @@ from sfstream.io.companions import MAX_METADATA_BYTES, ZARR_METADATA, is_zarr_di
 from sfstream.io.pairs import as_pairs
 from sfstream.io.recordings.storage import CENTER_KEYS, RATE_KEYS, Segment, Storage, check_ports, stated_hz
 from sfstream.io.times import stated_time
-from sfstream.stream.source import CHUNK_SAMPLES
 from sfstream.support.errors import SfstreamError, require
 from sfstream.support.log import Warner
 
@@ -83,15 +82,15 @@ class _ZarrStorage(Storage):
         assert stop is not None
         low, high = segment.offset + first, segment.offset + stop
         chunk_rows = self.arrays[port].chunks[0]
-        batch_rows = chunk_rows * min(max(1, CHUNK_SAMPLES // chunk_rows), 256)
+        batch_rows = chunk_rows * min(max(1, self.chunk_samples // chunk_rows), 256)
         for batch in range(low - low % batch_rows, high, batch_rows):
             # Many short segments can share a chunk, which is then decoded, or reported, only once.
             if port not in self._latest or self._latest[port][0] != batch:
                 self._latest[port] = batch, list(self._decode(self.arrays[port], batch, batch + batch_rows))
             for row, pairs in self._latest[port][1]:
                 end = min(high, row + len(pairs))
-                for index in range(max(low, row), end, CHUNK_SAMPLES):
-                    yield index - segment.offset, pairs[index - row : min(index + CHUNK_SAMPLES, end) - row]
+                for index in range(max(low, row), end, self.chunk_samples):
+                    yield index - segment.offset, pairs[index - row : min(index + self.chunk_samples, end) - row]
         if high == self.arrays[port].shape[0]:
             self._latest.pop(port, None)
 

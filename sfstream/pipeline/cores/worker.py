@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from streamz import Stream
 
+from sfstream.operators.channelize import channelize
 from sfstream.pipeline import Pipeline
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import Samples
@@ -45,12 +46,13 @@ def _serve(pipe: Connection, ring: np.ndarray, pipeline: Pipeline, branches: Seq
         try:
             for branch in branches:
                 pipeline.build(head, branch).sink(lambda packet, branch: packets.append((branch, packet)), branch)
+            may_keep_samples = any(type(node) is not channelize for node in head.downstreams)
             while True:
                 task: Task = pipe.recv()
                 if task.shedding != shedding:
                     graph.shed(head, shedding := task.shedding)
                 if task.chunk:
-                    head.emit(replace(task.chunk, iq=ring[task.place].copy()))
+                    head.emit(replace(task.chunk, iq=np.array(ring[task.place], copy=may_keep_samples)))
                 else:
                     graph.flush(head)
                 pipe.send(Reply(packets, None if task.chunk else graph.overheard(head)))

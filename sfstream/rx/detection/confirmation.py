@@ -38,6 +38,13 @@ class Confirmer:
         self._pulses.append(first_row * self._width, rows.reshape(-1))
         self._pulses.forget_before((first_row - self._history - 1) * self._width)
 
+    def let_go(self) -> None:
+        """Of a batch's early rows, so that the next batch can have its memory while that is still in the cache."""
+        start, pulses = self._pulses.chunks[-1]
+        if len(pulses) > 2 * (kept := (self._history + 1) * self._width):
+            self._pulses = SampleBuffer()
+            self._pulses.append(start + len(pulses) - kept, pulses[-kept:].copy())
+
     def confirm(self, candidates: np.ndarray, window: Window, threshold: float) -> list[Preamble]:
         """Those of one window's candidates that reach this significance, the best first."""
         chirps = window.chirps

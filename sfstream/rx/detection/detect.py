@@ -7,7 +7,7 @@ import numpy as np
 
 from sfstream.rx.detection.confirmation import Confirmer
 from sfstream.rx.detection.integration import WINDOWS
-from sfstream.rx.items import Accumulated, Detected
+from sfstream.rx.items import Accumulated, Detected, Preamble
 from sfstream.rx.step import Ahead, Step
 from sfstream.support.errors import require
 
@@ -39,9 +39,12 @@ class Detect(Step):
             self._confirmer = Confirmer(channel.sf, channel.chirp_s, accumulated.max_drift, self._reach, self.coherent)
             self._postponed = candidates[:0]
         self._confirmer.push(dechirped.rows, dechirped.first_row)
-        if not (len(candidates) or len(self._postponed)):
-            yield Detected(dechirped.baseband, [], self._reach)
-            return
+        preambles = self._confirmed(self._confirmer, accumulated) if len(candidates) or len(self._postponed) else []
+        self._confirmer.let_go()
+        yield Detected(dechirped.baseband, preambles, self._reach)
+
+    def _confirmed(self, confirmer: Confirmer, accumulated: Accumulated) -> list[Preamble]:
+        dechirped, candidates, windows = accumulated.dechirped, accumulated.candidates, accumulated.windows
         # A line may run over into the next row, so it waits for that, and the size of a batch makes no difference.
         candidates = np.concatenate([self._postponed, candidates]) if len(self._postponed) else candidates
         is_whole = candidates["row"] + candidates["chirps"] < dechirped.first_row + len(dechirped.rows)
@@ -51,11 +54,11 @@ class Detect(Step):
         preambles, candidates = [], candidates[candidates["margin"] > SURE_MARGIN] if self.shedding else candidates
         for window in windows if len(candidates) else ():
             if len(own := candidates[candidates["chirps"] == window.chirps]):
-                preambles += self._confirmer.confirm(own, window, -math.log(share * window.chirps))
+                preambles += confirmer.confirm(own, window, -math.log(share * window.chirps))
         if self.shedding:
             least_snr = PLAIN_TO_SEE_SNR if self.shedding >= 3 else 0
-            preambles = [each for each in preambles if each.significance > SURE_SIGNIFICANCE and each.snr > least_snr]
-        yield Detected(dechirped.baseband, preambles, self._reach)
+            return [each for each in preambles if each.significance > SURE_SIGNIFICANCE and each.snr > least_snr]
+        return preambles
 
     def look_ahead(self, ahead: Ahead) -> list[Ahead]:
         return [ahead]

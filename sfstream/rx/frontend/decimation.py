@@ -1,6 +1,7 @@
 """The resampler's filter by fast convolution, for rates that are a whole multiple of two samples per chip."""
 
 import math
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from sfstream.rx.frontend.shared import SharedWork
 from sfstream.rx.frontend.tape import Tape
 
 DECIMATIONS = range(3, 65)  # a step of two has a quicker filter of its own, and longer responses outgrow the cache
+CACHED_STRANDS = 128  # their spectra fill 256 kB
 
 
 def can_decimate(rate_hz: float, bandwidth_hz: float) -> bool:
@@ -53,36 +55,42 @@ class Decimator:
         """The outputs up to the end of the input, as if silence followed."""
         owed = -(-self.next_input // self._step) - self.next_output
         count = -(-(self.next_output + owed) // self._hop) - self._block
-        spectra = self._spectra(np.zeros(2 * POINTS * self._step, np.complex64), count)
-        return self._own_part(self._filter(spectra, self._block))[:owed]
+        return self._own_part(self._filter(np.zeros(2 * POINTS * self._step, np.complex64), count, [self])[self])[:owed]
 
     def _filtered(self, samples: np.ndarray, count: int) -> np.ndarray:
         """The first listener filters for all, while the transforms are still in the cache."""
 
         def for_all() -> dict[Decimator, np.ndarray]:
-            spectra, peers = self._spectra(samples, count), {self, *self._shared.served()}
-            alike = (peer for peer in peers if (peer._step, peer._start) == (self._step, self._start))
-            return {peer: peer._filter(spectra, self._block) for peer in alike}
+            alike = {peer for peer in self._shared.served() if (peer._step, peer._start) == (self._step, self._start)}
+            return self._filter(samples, count, alike | {self})
 
         outputs = self._shared.once((self._step, self._start, self.next_input, len(samples)), for_all)
-        return outputs[self] if self in outputs else self._filter(self._spectra(samples, count), self._block)
+        return (outputs if self in outputs else self._filter(samples, count, [self]))[self]
 
-    def _spectra(self, samples: np.ndarray, count: int) -> np.ndarray:
-        spectra, stride = aligned(count, self._step, POINTS), self._hop * self._step
+    def _filter(self, samples: np.ndarray, count: int, peers: Iterable["Decimator"]) -> dict["Decimator", np.ndarray]:
+        """So many blocks of what is held and these samples, as each of the peers hears them."""
+        blocks, hop, table = np.arange(self._block, self._block + count), self._hop, twiddles(POINTS)
+        turns = {
+            peer: np.exp(2j * np.pi * (peer._cycles_per_block * blocks % 1)).astype(np.complex64) for peer in peers
+        }
+        outputs = {peer: peer._tape.take(count * hop)[:-LANES] for peer in turns}
+        for first, spectra in self._spectra(samples, count):
+            for peer, out in outputs.items():
+                join_strands(spectra, peer._responses, table, peer._ramp, turns[peer][first:], out[first * hop :])
+        return outputs
+
+    def _spectra(self, samples: np.ndarray, count: int) -> Iterator[tuple[int, np.ndarray]]:
+        """A few blocks at a time, each lot with the number of its first, and all in one array."""
+        stride, lot = self._hop * self._step, aligned(max(1, CACHED_STRANDS // self._step), self._step, POINTS)
         # Only the blocks that begin in what was held need a joined copy.
         joined = min(count, -(-len(self._held) // stride))
         head = np.concatenate([self._held, samples[: POINTS * self._step]], dtype=np.complex64)
-        strand_spectra(head, self._hop, twiddles(POINTS), spectra[:joined])
-        if joined < count:
-            rest = np.require(samples[joined * stride - len(self._held) :], np.complex64, ["C", "W"])
-            strand_spectra(rest, self._hop, twiddles(POINTS), spectra[joined:])
-        return spectra
-
-    def _filter(self, spectra: np.ndarray, block: int) -> np.ndarray:
-        cycles = self._cycles_per_block * np.arange(block, block + len(spectra))
-        turns, out = np.exp(2j * np.pi * (cycles % 1)).astype(np.complex64), self._tape.take(len(spectra) * self._hop)
-        join_strands(spectra, self._responses, twiddles(POINTS), self._ramp, turns, out)
-        return out[:-LANES]
+        rest = np.require(samples[joined * stride - len(self._held) :], np.complex64, ["C", "W"])
+        for source, start, stop in ((head, 0, joined), (rest, joined, count)):
+            for first in range(start, stop, len(lot)):
+                spectra = lot[: stop - first]
+                strand_spectra(source[(first - start) * stride :], self._hop, twiddles(POINTS), spectra)
+                yield first, spectra
 
     def _own_part(self, blocks: np.ndarray) -> np.ndarray:
         return blocks[self.next_output - self._block * self._hop :]

@@ -20,7 +20,7 @@ class Envelope(NamedTuple):
     @property
     def unit_scale(self) -> np.float32:
         """A power of two, and so exact, that makes the samples safe to square. float32's exponents reach ±126."""
-        return np.ldexp(np.float32(1), min(max(-math.frexp(self.highest_power)[1] // 2, -126), 126))
+        return np.float32(2.0 ** min(max(-math.frexp(self.highest_power)[1] // 2, -126), 126))
 
 
 def survey(samples: np.ndarray) -> Envelope:

@@ -3,6 +3,7 @@
 Only the range of frequencies that they sweep gives them away. Unclear cases count as a wanted packet.
 """
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -23,10 +24,8 @@ WIDE_BINS, WIDE_SHARE = 42, 0.8  # a wanted packet is always within so many, and
 
 def own_runs(labels: np.ndarray, sf: int) -> Iterator[slice]:
     """The runs of windows that have the channel's own slope."""
-    if not (own := is_own(labels, sf)).any():
-        return iter(())
-    edges = np.flatnonzero(np.diff(own, prepend=False, append=False))
-    return (slice(start, stop) for start, stop in edges.reshape(-1, 2))
+    own = is_own(labels, sf).tobytes()
+    return (slice(*run.span()) for run in re.finditer(b"\1+", own))
 
 
 def can_judge(run: slice, sf: int) -> bool:
@@ -34,12 +33,12 @@ def can_judge(run: slice, sf: int) -> bool:
 
 
 def _most_within(peaks: np.ndarray, width: int) -> int:
-    counts = np.bincount(peaks, minlength=BINS)
-    return np.convolve(np.tile(counts, 2), np.ones(width, int)).max()
+    totals = np.bincount(np.concatenate([peaks, peaks + BINS]), minlength=2 * BINS).cumsum()
+    return (totals[width:] - totals[:-width]).max()
 
 
 def is_impostor(samples: np.ndarray, scale: np.float32, labels: np.ndarray, run: slice, sf: int) -> bool:
-    pieces = samples.reshape(len(labels), -1, BINS)[run] * scale
+    pieces = (samples.view(np.float32).reshape(len(labels), -1, 2 * BINS)[run] * scale).view(np.complex64)
     powers = np.abs(transform(pieces * dechirpers(BINS)[labels[run], None]).reshape(-1, BINS)) ** 2
     peaks = powers.argmax(axis=1)
     clear = peaks[powers.max(axis=1) > CLEAR_PEAK * powers.mean(axis=1)]

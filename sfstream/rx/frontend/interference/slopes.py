@@ -1,6 +1,6 @@
 """Which chirp slope, if any, dominates each window (the one whose dechirped spectrum is sparsest), and its removal."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -39,47 +39,63 @@ def _peakedness(windows: np.ndarray, references: np.ndarray) -> np.ndarray:
     return out
 
 
-def _probe(windows: np.ndarray, levels: np.ndarray) -> set[int]:
+@lru_cache(maxsize=256)
+def _of_both_signs(sizes: frozenset[int]) -> tuple[np.ndarray, np.ndarray]:
+    """A packet has up- and down-chirps. Their indices into SLOPES, and their dechirpers."""
+    slopes = np.flatnonzero(np.isin(np.abs(SLOPES), list(sizes)))
+    return slopes, dechirpers(WINDOW)[slopes]
+
+
+def _probe(windows: np.ndarray, levels: np.ndarray, powers: np.ndarray) -> set[int]:
     """Try every slope on the loudest of every few windows, and give the sizes found. Empty if they are all noise."""
-    firsts = range(0, len(windows), WINDOWS_PER_PROBE)
-    probes = [first + levels[first : first + WINDOWS_PER_PROBE].argmax() for first in firsts]
+    by_window, firsts = levels.tolist(), range(0, len(windows), WINDOWS_PER_PROBE)
+    probes = [
+        max(range(len(windows))[first : first + WINDOWS_PER_PROBE], key=by_window.__getitem__) for first in firsts
+    ]
     scores = _peakedness(windows[probes], dechirpers(WINDOW))
     winners = scores.argmax(axis=1)[scores.max(axis=1) > CONTRAST * scores[:, TONE]]
-    flat = np.sum(np.abs(windows[probes]) ** 2, axis=1, dtype=float) ** 2 * WINDOW
-    if not len(winners) and not (scores[:, TONE] > TONE_SPARSITY * flat).any():
+    if not len(winners) and not (scores[:, TONE] > TONE_SPARSITY * WINDOW**3 * powers[probes] ** 2).any():
         return set()
-    return {0, *np.abs(SLOPES[winners]).tolist()}
+    return {0, *_SIZES[winners].tolist()}
 
 
 class SlopeScores:
-    """How sparse each slope makes the chosen windows. A slope is scored once, when an SF first needs it."""
+    """How sparse each slope makes the chosen windows. Those that a probe finds are scored once for all SFs."""
 
     def __init__(self, samples: np.ndarray, envelope: Envelope, chosen: np.ndarray) -> None:
-        scale = envelope.unit_scale
-        self._chosen, self._windows = chosen, samples.reshape(-1, WINDOW)[chosen]
-        self._windows *= scale
-        self._sizes = _probe(self._windows, envelope.levels[chosen])
-        self._flat = spread((envelope.powers * chosen * float(scale) ** 2) ** 2 * WINDOW**3, np.add)
-        self._scores: dict[int, np.ndarray] = {}
+        scale, windows = envelope.unit_scale, samples.view(np.float32).reshape(-1, 2 * WINDOW)
+        self._chosen, self._windows = (
+            chosen,
+            ((windows if chosen.all() else windows[chosen]) * scale).view(np.complex64),
+        )
+        self._sizes = _probe(self._windows, envelope.levels[chosen], envelope.powers[chosen] * float(scale) ** 2)
+        self._labels = np.full(len(chosen), NO_SLOPE)
+        if self._sizes:
+            slopes, scores = self._scores(frozenset(self._sizes))
+            flat = spread((envelope.powers * chosen * float(scale) ** 2) ** 2 * WINDOW**3, np.add)
+            self._labels[chosen & (scores[TONE] > TONE_SPARSITY * flat)] = TONE
+            self._to_beat = np.where(chosen, CONTRAST * scores[TONE], np.inf)
+            self._labels, self._to_beat = self._challenged(slopes, scores)
 
     def labels(self, sf: int) -> np.ndarray:
         """Each chosen window's index into SLOPES, or NO_SLOPE. The SF's own slope is always among those tried."""
-        if not self._sizes:
-            return np.full(len(self._chosen), NO_SLOPE)
-        sizes = {sf, *self._sizes}  # a packet has chirps of both signs
-        shortlist = [index for index, slope in enumerate(SLOPES.tolist()) if abs(slope) in sizes]
-        scores = np.array([self._score(slope) for slope in shortlist])
-        labels = np.where(scores[TONE] > TONE_SPARSITY * self._flat, TONE, NO_SLOPE)
-        best = np.array(shortlist)[scores.argmax(axis=0)]
-        labels = np.where(scores.max(axis=0) > CONTRAST * scores[TONE], best, labels)
-        return np.where(self._chosen, labels, NO_SLOPE)
+        return (
+            self._challenged(*self._scores(frozenset([sf])))[0]
+            if self._sizes and sf not in self._sizes
+            else self._labels
+        )
 
-    def _score(self, slope: int) -> np.ndarray:
-        if slope not in self._scores:
-            scores = np.zeros(len(self._chosen))
-            scores[self._chosen] = _peakedness(self._windows, dechirpers(WINDOW)[slope : slope + 1])[:, 0]
-            self._scores[slope] = spread(scores, np.add)  # loud neighbours outvote a packet's partly filled edge
-        return self._scores[slope]
+    def _challenged(self, slopes: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        best = scores.max(axis=0)
+        return np.where(best > self._to_beat, slopes[scores.argmax(axis=0)], self._labels), np.maximum(
+            best, self._to_beat
+        )
+
+    def _scores(self, sizes: frozenset[int]) -> tuple[np.ndarray, np.ndarray]:
+        slopes, references = _of_both_signs(sizes)
+        scores = np.zeros((len(slopes), len(self._chosen)))
+        scores[:, self._chosen] = _peakedness(self._windows, references).T
+        return slopes, spread(scores, np.add)  # loud neighbours outvote a packet's partly filled edge
 
 
 def subtract_chirps(samples: np.ndarray, scale: np.float32, labels: np.ndarray) -> bool:
