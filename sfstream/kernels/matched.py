@@ -18,6 +18,7 @@ from sfstream.kernels.lanes import (
     splat,
     store,
     swap_1,
+    swap_parts,
     times,
     times_conjugate,
     to_planar,
@@ -99,6 +100,29 @@ def correlate_all(
     return out
 
 
+@array_helper
+def correlate_roughly(
+    samples: np.ndarray, place: np.ndarray, references: np.ndarray, table: np.ndarray, out: np.ndarray
+) -> None:
+    """An up-chirp's spectrum, in the order of `forward`, at a third of the cost and with no phase to speak of.
+
+    It takes every other sample, which doubles the noise, and a chirp's fold can move its peak by 0.4 bins.
+    """
+    size, length = len(out), max(len(out) // SLICES, LANES)
+    first, late, _, step = _carrier(place, size)
+    window = _window(samples, first, np.empty(2 * size, np.complex64))
+    fine, coarse, step = np.empty(length, np.complex64), np.empty(SLICES, np.complex64), late / (2 * size) - 2 * step
+    fill_tone(0.0, step, fine, length)
+    fill_tone(0.0, step * length, coarse, SLICES)
+    for part in range(size // length):
+        turn = splat(coarse[part] * 2 * place[SCALE])
+        for i in range(0, length, LANES):
+            at = part * length + i
+            heard = times(times(turn, load(fine, i)), evens(load(window, 2 * at), load(window, 2 * at + LANES)))
+            store(out, at, times_conjugate(heard, load(references, 7 * size + at)))
+    forward(out, table, False)
+
+
 @kernel(
     "Tuple((complex64[:, :, ::1], float64[::1]))(complex64[::1], float64[:, ::1], complex64[:, ::1], complex64[::1],"
     " int64[::1], complex64[::1])"
@@ -125,21 +149,24 @@ def correlate_known(
     for index in range(count):
         first, late, cycles, step = _carrier(places[index], size)
         window, shift, slope = _window(samples, first, spare), 2 * int(places[index, VALUE]), places[index, SLOPE]
-        mirror, start_phase = splat(complex(1, slope)), references[0, shift]
+        start_phase = references[0, shift]
         fill_tone(0.0, -step, fine, len(fine))
         parts.fill(0)
         for part in range(slices):
-            heard = splat(0j)
+            alike = crossed = splat(0j)
             for i in range(0, length, LANES):
-                at = part * length + i
-                heard = heard + times_conjugate(
-                    times(load(window, at), load(fine, i)), load(references, shift + at) * mirror
+                heard, own = (
+                    times(load(fine, i), load(window, part * length + i)),
+                    load(references, shift + part * length + i),
                 )
+                alike, crossed = alike + heard * own, crossed + swap_parts(heard) * own
+            straight, across = total(alike), total(crossed)
+            both = complex(straight.real + slope * straight.imag, across.real - slope * across.imag)
             sweep = slope * (((part + 0.5) / slices + shift / width) % 1 - 0.5)
             turns = late * sweep / 2 - cycles - step * length * part
             radians = np.float32(2 * np.pi * (turns - np.floor(turns)))
             turn = complex(np.cos(radians), np.sin(radians)) * complex(start_phase.real, slope * start_phase.imag)
-            value = complex(total(heard)) * turn * (places[index, SCALE] / shared)
+            value = both * turn * (places[index, SCALE] / shared)
             before_fold = min(max((width - shift) / length - part, 0.0), 1.0)
             for at in range(shared * part, shared * (part + 1)):
                 parts[0, at], parts[1, at] = value * before_fold, value * (1 - before_fold)

@@ -20,6 +20,7 @@ from sfstream.kernels.matched import (
     VALUE,
     correlate_all,
     correlate_known,
+    correlate_roughly,
 )
 from sfstream.kernels.soft import SELF_NOISE
 
@@ -41,6 +42,7 @@ OWN_BINS, SIDE_LOBE_RATIO = 4, 40.0  # beyond so many bins, a chirp's echoes and
 TILT_VARIANCE = 12 / (2 * (2 * np.pi) ** 2)  # of a tone's frequency in bins, times its SNR: the Cramér-Rao bound
 UNFADED = 0.7  # of the level. A fade can throw one peak bins aside, while a jump keeps the power and lasts.
 SURPRISE_SDS = 3.0
+ROUGH_SNR = 80.0  # from which a rough spectrum, 6 dB worse at most, still shows the peak; noise never passes for it
 STEADY_CHIRPS = 16  # over which a steady level is averaged
 
 
@@ -56,19 +58,43 @@ def _peak(powers: np.ndarray) -> int:
 
 
 @helper
-def _decide(spectrum: np.ndarray, level: float, powers: np.ndarray) -> int:
+def _loudest(spectrum: np.ndarray, powers: np.ndarray) -> int:
     parts = spectrum.view(np.float32)
     for i in range(len(powers)):
         powers[i] = parts[2 * i] ** 2 + parts[2 * i + 1] ** 2
-    best = _peak(powers)
+    return _peak(powers)
+
+
+@helper
+def _frequency_at(place: int, size: int) -> int:
+    """In the order of `forward`."""
+    frequency = 0
+    while size > 1:
+        frequency, place, size = 2 * frequency + place % 2, place // 2, size // 2
+    return frequency
+
+
+@helper
+def _is_plain(table: np.ndarray, level: float) -> bool:
+    """Whether the chirp has the packet's level, and lies within 0.4 bins of this value."""
+    middle = RESPONSE_POINTS // 2
+    beside = max(_power(table, middle - POINTS_PER_BIN), _power(table, middle + POINTS_PER_BIN))
+    return bool(max(level / RIVAL_RATIO, 2 * beside) < _power(table, middle) < RIVAL_RATIO * level)
+
+
+@helper
+def _decide(spectrum: np.ndarray, level: float, stride: int, powers: np.ndarray) -> int:
+    best = _loudest(spectrum, powers)
     if powers[best] > RIVAL_RATIO * level:
         least = max(level / RIVAL_RATIO, powers[best] / SIDE_LOBE_RATIO, np.log(len(powers)) + PRESENT_SNR / 2)
         for i in range(best - OWN_BINS, best + OWN_BINS + 1):
             powers[i % len(powers)] = 0
         second = _peak(powers)
         if least < powers[second] < RIVAL_RATIO * level:
-            return second
-    return best
+            best = second
+    size = len(spectrum)
+    is_lower = abs(spectrum[(best - 1) % size]) > abs(spectrum[(best + 1) % size])
+    return int((best + (stride - is_lower * (stride > 1)) // 2) // stride * stride % size)
 
 
 @helper
@@ -149,7 +175,7 @@ def read(
     six arguments are those of the matched filters.
     """
     size, last_chip, last_jump = references.shape[1] // 2, 0.0, 0.0
-    in_phase = settings[IN_PHASE] > 0
+    in_phase, rough = settings[IN_PHASE] > 0, np.empty(size, np.complex64)
     out, place, powers = np.zeros((len(chirps), COLUMNS)), np.zeros((1, SCALE + 1)), np.empty(size, np.float32)
     for index in range(len(chirps)):
         chirp = chirps[index]
@@ -160,17 +186,24 @@ def read(
         reach = max(1.0, settings[JUMP_REACH], SURPRISE_SDS * np.sqrt(variance(covariance, BINS, -chirp[AT_SLOPE])))
         place[0, PHASE] = out[index, FORESEEN_CYCLES] = _cycles(state, chirp, size)
         out[index, FORESEEN_GAIN] = in_phase * np.sqrt(level) * np.exp(-(TURN**2) / 2 * covariance[CYCLES, CYCLES])
-        if value < 0 and in_phase:
-            spectrum = correlate_all(samples, place, references, table, frequencies)[0]
-            value = _nearest_value(spectrum, np.float32(np.sqrt(level)), stride)
-        elif value < 0:
-            spectrum = correlate_all(samples, place, references, table, frequencies)[0]
-            peak = _decide(spectrum, level, powers)
-            is_lower = abs(spectrum[(peak - 1) % size]) > abs(spectrum[(peak + 1) % size])
-            value, reach = (peak + (stride - is_lower * (stride > 1)) // 2) // stride * stride % size, stride / 2 + 0.3
-        place[0, VALUE] = value
-        fold = place[0, VALUE] / size
-        heard = correlate_known(samples, place, references, response_table, order, centring)[0][0]
+        is_plain = False
+        if value < 0 and not in_phase and level > ROUGH_SNR:
+            correlate_roughly(samples, place[0], references, table, rough)
+            place[0, VALUE] = _frequency_at(_loudest(rough, powers), size)
+            heard = correlate_known(samples, place, references, response_table, order, centring)[0][0]
+            is_plain = place[0, VALUE] % stride == 0 and _is_plain(heard, level)
+        if not is_plain:
+            if value < 0:
+                spectrum = correlate_all(samples, place, references, table, frequencies)[0]
+                value = (
+                    _nearest_value(spectrum, np.float32(np.sqrt(level)), stride)
+                    if in_phase
+                    else _decide(spectrum, level, stride, powers)
+                )
+            place[0, VALUE] = value
+            heard = correlate_known(samples, place, references, response_table, order, centring)[0][0]
+        value, fold = int(place[0, VALUE]), place[0, VALUE] / size
+        reach = stride / 2 + 0.3 if chirp[AT_VALUE] < 0 else reach
         point = RESPONSE_POINTS // 2 if in_phase else _nearest_peak(heard, reach)
         low, middle, high = (
             np.sqrt(_power(heard, point - 1)),

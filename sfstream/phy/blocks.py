@@ -6,6 +6,7 @@ XORs of them, so the code acts on whole words.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 _HAMMING = (0b0001, 0b0010, 0b0100, 0b1000, 0b0111, 0b1110, 0b1011, 0b1101)
 DATA_COLUMNS = 4
@@ -64,3 +65,9 @@ def decode_block(values: Sequence[int], rows: int, sf: int) -> list[int]:
 def add_parity(values: Sequence[int], columns: int, rows: int, sf: int) -> list[int]:
     """The whole block that starts with these four chirp values."""
     return _encode_words(_data_words(values, rows, sf), columns, rows, sf)
+
+
+@lru_cache(maxsize=256)
+def is_whole_block(values: tuple[int, ...], rows: int, sf: int) -> bool:
+    """Remembered, since each step of a receiver asks again."""
+    return add_parity(values, len(values), rows, sf) == list(values)

@@ -1,8 +1,11 @@
 """The recent past of a sample stream, addressed by absolute index."""
 
 from collections import deque
+from itertools import pairwise
 
 import numpy as np
+
+WORTH_AN_ITEM = 2**16  # copying so many samples takes as long as one more item takes to pass the steps
 
 
 def _address(samples: np.ndarray) -> int:
@@ -60,6 +63,15 @@ class SampleBuffer:
             if whole is not None and len(whole) == end - first and _is_plain(whole):
                 return whole[start - first : stop - first]
         return self.read(start, stop)
+
+    def seams(self, start: int, stop: int) -> list[int]:
+        """The places between these at which a `view` would have to copy."""
+        pairs = pairwise(self.chunks)
+        return [
+            at
+            for (_, before), (at, after) in pairs
+            if start < at < stop and (before.base is not after.base or after.base is None)
+        ]
 
     def replace(self, start: int, samples: np.ndarray) -> None:
         """Put these in the place of some that are held. The old arrays stay as they are, since others share them."""

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from sfstream.kernels import list_decoder
-from sfstream.phy.blocks import DATA_COLUMNS, add_parity, column_masks, decode_block, word_to_value
+from sfstream.phy.blocks import DATA_COLUMNS, column_masks, decode_block, is_whole_block, word_to_value
 from sfstream.protocols.frame import Block
 from sfstream.rx import work
 from sfstream.rx.items import Codewords
@@ -83,7 +83,7 @@ def _clear(soft: np.ndarray, block: Block) -> Codewords | None:
     if rivals > CLEAR:
         return None
     values = best.tolist()
-    if block.columns > 1 and add_parity(values, block.columns, block.rows, sf) != values:
+    if block.columns > 1 and not is_whole_block(tuple(values), block.rows, sf):
         return None
     if any(value & mask != bits for value, (mask, bits) in zip(values, block.fixed, strict=False)):
         return None

@@ -7,7 +7,7 @@ import numpy as np
 
 from sfstream.rx.decoding.path_resolution import resolve
 from sfstream.rx.demodulation.matched_filter import CALIBRATION_BINS, MatchedFilter
-from sfstream.rx.items import Baseband, View
+from sfstream.rx.items import View
 from sfstream.rx.packet import Jump, RadioPath
 
 JUMP_CHIRPS = 3  # over which a jump is measured, since one within a chirp shows in two steps
@@ -28,10 +28,9 @@ class Measurement(NamedTuple):
 
 def _noise(view: View) -> float:
     """From the differences between the preamble's chirps, in which even a loud chirp's own side lobes cancel."""
-    whole, size = view.baseband, 2**view.baseband.channel.sf
+    size = 2**view.baseband.channel.sf
     offsets = view.offsets[max(1, view.preamble - CALIBRATION_BINS // size - 3) : max(view.preamble - 1, 3)]
-    first, stop = (max(0, int(2 * chip) - whole.start) for chip in offsets.start_chip[[0, -1]] + [-size, 2 * size])
-    filter = MatchedFilter(Baseband(whole.iq[first:stop], whole.start + first, whole.channel))
+    filter = MatchedFilter(view.baseband).around(offsets)
     unit = math.sqrt(filter.typical_noise(offsets))
     if unit == math.inf:
         return 0.0

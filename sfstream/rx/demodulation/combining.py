@@ -85,6 +85,8 @@ def _over_paths(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def by_column(per_chirp: np.ndarray, columns: int) -> np.ndarray:
     """Add up the copies of each column. The last copy may be cut short."""
+    if len(per_chirp) == columns:
+        return per_chirp
     whole = len(per_chirp) // columns * columns
     combined = per_chirp[:whole].reshape(-1, columns, per_chirp.shape[1]).sum(axis=0)
     combined[: len(per_chirp) - whole] += per_chirp[whole:]

@@ -6,7 +6,7 @@ parts of a chirp, either side of its fold, stay in phase.
 
 import copy
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -53,15 +53,24 @@ class MatchedFilter:
     def __init__(self, baseband: Baseband, noise_gain: float = 1.0) -> None:
         self.baseband, self.size = baseband, 2**baseband.channel.sf
         self.noise_gain = noise_gain  # a correlation's noise power over its window's energy
-        energies = matched.window_energies(baseband.iq, 2 * self.size // matched.LEVELS_PER_CHIRP)
-        self._variances = np.where(energies > 1e-74, energies / (2 * self.size) ** 2, np.inf)
+
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        energies = matched.window_energies(self.baseband.iq, 2 * self.size // matched.LEVELS_PER_CHIRP)
+        return np.where(energies > 1e-74, energies / (2 * self.size) ** 2, np.inf)
+
+    def around(self, offsets: Offsets) -> "MatchedFilter":
+        """For these chirps alone, which are in order of time."""
+        whole, chips = self.baseband, (offsets.start_chip[0] - self.size, offsets.start_chip[-1] + 2 * self.size)
+        first, stop = (max(0, int(2 * chip) - whole.start) for chip in chips)
+        return MatchedFilter(Baseband(whole.iq[first:stop], whole.start + first, whole.channel), self.noise_gain)
 
     def calibrated(self, offsets: Offsets) -> "MatchedFilter":
         """With the noise gain measured on the last of these chirps. It depends on what fills the channel's edges."""
         spectra = self.spectra(offsets[-max(4, CALIBRATION_BINS // self.size) :])
-        powers = np.sort(np.mean(spectra.view(np.float32) ** 2, axis=1))
+        powers = sorted(np.vecdot(parts := spectra.view(np.float32), parts).tolist())
         calibrated = copy.copy(self)
-        calibrated.noise_gain *= max(2 * float(powers[len(powers) // 2]) or 1.0, LEAST_NOISE_GAIN)
+        calibrated.noise_gain *= max(powers[len(powers) // 2] / self.size or 1.0, LEAST_NOISE_GAIN)
         return calibrated
 
     def noise(self, offsets: Offsets) -> np.ndarray:
@@ -75,14 +84,15 @@ class MatchedFilter:
         return float(noises[np.count_nonzero(noises < np.inf) // 2])
 
     def _places(self, offsets: Offsets, slopes: ArrayLike, values: ArrayLike, units: ArrayLike) -> np.ndarray:
-        places = np.empty((6, len(offsets)))
-        places[matched.START], places[matched.PHASE] = (
+        places = np.empty((len(offsets), 6))
+        columns = places.T
+        columns[matched.START], columns[matched.PHASE] = (
             2 * offsets.start_chip - self.baseband.start,
             offsets.phase_cycles,
         )
-        places[matched.FREQUENCY], places[matched.SLOPE], places[matched.VALUE] = offsets.cfo_bins, slopes, values
-        places[matched.SCALE] = np.divide(0.5 / self.size, units)
-        return np.ascontiguousarray(places.T)
+        columns[matched.FREQUENCY], columns[matched.SLOPE], columns[matched.VALUE] = offsets.cfo_bins, slopes, values
+        columns[matched.SCALE] = np.divide(0.5 / self.size, units)
+        return places
 
     def spectra(self, offsets: Offsets, slopes: ArrayLike = 1, units: ArrayLike | None = None) -> np.ndarray:
         """Each chirp's correlation with every value, at unit noise power and conjugated for down-chirps."""

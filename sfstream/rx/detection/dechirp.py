@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from sfstream.rx.buffer import SampleBuffer
+from sfstream.rx.buffer import WORTH_AN_ITEM, SampleBuffer
 from sfstream.rx.channel import Channel
 from sfstream.rx.detection.compression import compress, rows_per_transform
 from sfstream.rx.detection.integration import LONGEST_STEP
@@ -46,6 +46,8 @@ class Dechirp(Step):
         transform, width = _transform_samples(channel), 2 * 2**channel.sf
         most = max(1, int(2 * BATCH_S * channel.bandwidth_hz / transform))
         while (batch := min((stop - width - self._next) // transform, most) * transform) > 0:
+            if batch > WORTH_AN_ITEM and (seams := self._buffer.seams(self._next, self._next + batch)):
+                batch = -((self._next - seams[-1]) // transform) * transform  # the rest need not be copied
             start, self._next = self._next, self._next + batch
             samples = self._buffer.view(start, start + batch + width)
             self._buffer.forget_before(self._next)

@@ -1,9 +1,11 @@
 """The step that cleans a channel."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from sfstream.kernels.moments import WINDOW
-from sfstream.rx.buffer import SampleBuffer
+from sfstream.rx.buffer import WORTH_AN_ITEM, SampleBuffer
 from sfstream.rx.frontend.interference.suppressor import MARGIN, Suppressor, block_samples
 from sfstream.rx.frontend.interference.versions import Version
 from sfstream.rx.frontend.shared import SharedWork
@@ -61,10 +63,11 @@ class Suppress(Step):
         start, self._given = self._given, self._given + len(blocks) * self._size
         first, stop = max(start, self._start), min(self._given, self._buffer.stop)
         if all(block is None for block in blocks):
-            iq = self._shared.once(("unchanged", self._start, first, stop), lambda: self._buffer.view(first, stop))
+            edges = [first, *self._buffer.seams(first, stop)[: (stop - first) // WORTH_AN_ITEM][:1], stop]
+            pieces = [(at, self._buffer.view(at, end)) for at, end in pairwise(edges)]
         else:
             parts = zip(range(start, self._given, self._size), blocks, strict=True)
             whole = [self._buffer.view(at, at + self._size) if block is None else block for at, block in parts]
-            iq = (np.concatenate(whole) if len(whole) > 1 else whole[0])[first - start : stop - start]
+            pieces = [(first, (np.concatenate(whole) if len(whole) > 1 else whole[0])[first - start : stop - start])]
         self._buffer.forget_before(self._given - MARGIN)
-        return [Baseband(iq, first, self._channel)]
+        return [Baseband(iq, at, self._channel) for at, iq in pieces]

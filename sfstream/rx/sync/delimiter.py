@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Generator
+from itertools import accumulate
 
 import numpy as np
 
-from sfstream.kernels.reading import NOISE, SURPRISE_SDS
+from sfstream.kernels.reading import SURPRISE_SDS
 from sfstream.protocols.catalogue import LONGEST_PREAMBLE
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel
@@ -28,12 +29,14 @@ PLACING_CHIRPS = 16  # the last of a detection, which give its level and its pla
 NEARNESS = (1 + (RESPONSE_BINS / 2) ** 2) ** -0.5  # falls off more slowly than a peak's side lobes do
 WALK_CHIPS = 1.0  # by which the first chirp may lie beside that place, under a drift that the detector did not see
 DROP = 30.0  # from a preamble's level to what the sync word leaves near its bin: a side lobe 2.5 bins off has 1/60
-FEWEST_IN_A_RUN = 4
+FEWEST_IN_A_RUN, SHORTEST_PREAMBLE = 4, 6
 
 
 def _run_length(run: Reading, level: float) -> int:
     """How many of these chirps, from the first, belong to a run at this level. It may have a faded chirp or two."""
-    return int(np.append(0, np.cumsum(np.where(run.are_present & (run.snrs > level / DROP), 1.0, -0.6))).argmax())
+    belong = (run.are_present & (run.snrs > level / DROP)).tolist()
+    totals = [0, *accumulate(5 if each else -3 for each in belong)]
+    return totals.index(max(totals))
 
 
 class DelimiterSearch:
@@ -43,6 +46,9 @@ class DelimiterSearch:
         self._preamble, self._channel, self._buffer = preamble, channel, buffer
         self._size, self._unit, self._noise_gain, self.snr = 2**channel.sf, 0.0, 1.0, 0.0
         self.earliest_chip = math.inf
+        self.is_payload = (
+            False  # a readable run, too short for a preamble and with no down-chirps: a value that repeats
+        )
         self.first_sample = 2 * (math.floor(preamble.start_chip) - (UNDETECTED_CHIRPS + 1) * self._size)
 
     def wait(self, first_sample: int, chip: float) -> Generator[int, None, Reader]:
@@ -77,7 +83,7 @@ class DelimiterSearch:
             if length < FEWEST_IN_A_RUN:
                 return None
             self.snr = float(run.snrs[:length][run.snrs[:length] > self.snr / DROP].mean())
-            if self.snr < readable_snr(self._channel.sf) * run.rows[:length, NOISE].mean():
+            if self.snr < readable_snr(self._channel.sf) * run.noises[:length].mean():
                 return None
             self.earliest_chip = min(self.earliest_chip, start.start_chip + size * int(run.are_present.argmax()))
             if length > LONGEST_PREAMBLE + 2:
@@ -93,10 +99,9 @@ class DelimiterSearch:
         size, steps, slope = self._size, np.arange(later, later + AHEAD_CHIRPS - 1), up.skew - up.drift
         pulses = up.start_chip - up.cfo_bins + steps * (size + slope)
         windows = Offsets(pulses, *np.zeros((2, len(steps))))
-        powers = np.abs(reader.around(windows).spectra(windows, -1)) ** 2
-        powers = np.minimum(powers, 4 * self.snr)
+        powers = np.minimum(np.abs(reader.around(windows).spectra(windows, -1)) ** 2, np.float32(4 * self.snr))
         near = powers + np.roll(powers, 1, axis=1)
-        pair, peak = np.unravel_index((np.sqrt(near[1:] * near[:-1])).argmax(), (len(steps) - 1, size))
+        pair, peak = divmod(int((near[1:] * near[:-1]).argmax()), size)
         bins = -((peak - 0.5 + size / 2) % size - size / 2) / 2
         rough = Lock(float(pulses[pair] + bins), float(bins), 0.0, slope)
         # Now that the windows fit, the sync word and the two whole down-chirps show, within a chirp of there.
@@ -106,6 +111,7 @@ class DelimiterSearch:
         first = int((evidence[1:] + evidence[:-1]).argmax())
         snrs = downs.own_snrs[first : first + 2]
         if snrs.sum() < readable_snr(self._channel.sf):
+            self.is_payload = self.chirps < SHORTEST_PREAMBLE
             return None
         sync, lines = Reading(ups.rows[first : first + 2]), pulses[pair] + (first + np.arange(-3, -1)) * (size + slope)
         tones = sync.values + lines - sync.offsets.start_chip + sync.offsets.cfo_bins

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -26,13 +27,13 @@ from sfstream.rx.tracking.reading import (
 )
 
 BLOCKS_READ = 3  # enough to tell the two spacings of values apart
-SPACED = 0.6  # of the most, for values four bins apart: others reach it by chance once in 200 over ten steps
+SPACED, SPACING_STEPS = 0.6, 10  # of the most, for values four bins apart: others reach it once in 200 over so many
 
 
-def _looks_spaced(reading: Reading) -> bool:
+def _looks_spaced(reading: Reading, first: int) -> bool:
     """Whether its peaks lie whole multiples of four bins apart, as under LDRO. A jump spoils only one of the steps."""
-    steps = np.diff(reading.values + reading.offsets.cfo_bins)
-    return bool(np.cos(np.pi / 2 * steps).mean() > SPACED)
+    peaks = (reading.values + reading.offsets.cfo_bins)[DELIMITER_CHIRPS + first - 1 :].tolist()
+    return sum(math.cos(math.pi / 2 * (b - a)) for a, b in pairwise(peaks)) > SPACED * (len(peaks) - 1)
 
 
 class DirectAcquisition:
@@ -119,12 +120,19 @@ class DirectAcquisition:
         chosen = None
         for frame in frames:
             blocks = [replace(block, copies=1) for block in frame.blocks[: 1 if frame.mode else BLOCKS_READ]]
+            is_spaced, has_header, first_stop = (
+                blocks[-1].rows < frame.sf,
+                bool(blocks[0].known_rows),
+                blocks[0].chirps.stop,
+            )
+            if has_header and frame is frames[0]:  # its later blocks may be damaged, and still be mended
+                reading = yield from self._read(
+                    opening, blocks, min(first_stop + SPACING_STEPS, blocks[-1].chirps.stop), header
+                )
+                if len(blocks) == 1 or _looks_spaced(reading, first_stop) == is_spaced:
+                    return frame, reading
             reading = yield from self._read(opening, blocks, known=header)
-            later = Reading(reading.rows[DELIMITER_CHIRPS + blocks[0].chirps.stop - 1 :])
-            is_spaced, has_header = blocks[-1].rows < frame.sf, bool(blocks[0].known_rows)
-            suits_spacing = len(blocks) == 1 or _looks_spaced(later) == is_spaced
-            if has_header and suits_spacing and frame is frames[0]:
-                return frame, reading  # its later blocks may be damaged, and still be mended
+            suits_spacing = len(blocks) == 1 or _looks_spaced(reading, first_stop) == is_spaced
             if all(self._reader.codeword(reading, block, self._decoder) for block in blocks[has_header:]):
                 chosen = frame, reading
                 if suits_spacing:

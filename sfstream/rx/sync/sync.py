@@ -68,6 +68,8 @@ class _EitherWay:
     def run(self) -> Generator[int, None, Found | None]:
         if self.is_cheap and (found := (yield from self._direct.run())):
             return found
+        if self._direct.delimiter.is_payload:
+            return None
         self._thorough.earliest_chip, self.is_cheap = self.earliest_chip, False
         return (yield from self._thorough.run())
 

@@ -87,7 +87,7 @@ def _read_view(view: View, burst: Burst, decoder: Decoder, coherent: bool) -> tu
     """With the chirps behind the preamble, counted from there."""
     frame, size = burst.frame, 2**burst.frame.sf
     preamble = view.offsets[: view.preamble]
-    filter = MatchedFilter(view.baseband).calibrated(preamble)
+    filter = MatchedFilter(view.baseband).around(preamble).calibrated(preamble)
     noise = filter.typical_noise(preamble)
     snr = float(view.paths[: view.preamble].powers.sum()) / view.preamble / noise
     if not snr > readable_snr(frame.sf):
@@ -112,7 +112,13 @@ def _read_view(view: View, burst: Burst, decoder: Decoder, coherent: bool) -> tu
     measured = (
         _placed(view, whole.offsets, reader.foreseen(whole, snr)) if whole else _measured(view, reader, reading, jumps)
     )
-    if coherent and (fit := fit_steady(filter, measured.offsets, every, view.preamble, reader.unit, bool(whole))):
+    filter, noise = (
+        MatchedFilter(view.baseband, filter.noise_gain),
+        (view.preamble + reading.noises.sum()) / len(view.offsets),
+    )
+    if coherent and (
+        fit := fit_steady(filter, measured.offsets, every, view.preamble, reader.unit, noise, bool(whole))
+    ):
         return _placed(view, *fit), known
     if whole:
         return measured, known

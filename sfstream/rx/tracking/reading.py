@@ -13,7 +13,7 @@ from sfstream.kernels import loop
 from sfstream.kernels import reading as k
 from sfstream.kernels.hypothesis import PHASE_NOISE
 from sfstream.kernels.soft import MISSING_LLR
-from sfstream.phy.blocks import add_parity
+from sfstream.phy.blocks import is_whole_block
 from sfstream.phy.chirps import payload_cycles
 from sfstream.phy.modem import delimiter_chips
 from sfstream.protocols.frame import Block, Opening
@@ -71,9 +71,13 @@ class Reading(NamedTuple):
         return bool(np.count_nonzero(self.rows[:, k.ASTRAY] > MOST_ASTRAY) <= len(self.rows) / 4)
 
     @property
+    def noises(self) -> np.ndarray:
+        return self.rows[:, k.NOISE]
+
+    @property
     def own_snrs(self) -> np.ndarray:
         """Against the noise in each chirp's own window."""
-        return self.snrs / np.maximum(self.rows[:, k.NOISE], 1e-30)
+        return self.snrs / np.maximum(self.noises, 1e-30)
 
     @property
     def are_present(self) -> np.ndarray:
@@ -220,9 +224,7 @@ class Reader:
         return codewords.values[0].tolist() if is_read else None
 
     def around(self, offsets: Offsets) -> MatchedFilter:
-        whole, size = self.baseband, 2**self.baseband.channel.sf
-        first, stop = (max(0, int(2 * chip) - whole.start) for chip in offsets.start_chip[[0, -1]] + [-size, 2 * size])
-        return MatchedFilter(Baseband(whole.iq[first:stop], whole.start + first, whole.channel), self.noise_gain)
+        return MatchedFilter(self.baseband, self.noise_gain).around(offsets)
 
 
 def as_heard(values: np.ndarray, block: Block, sf: int) -> list[int] | None:
@@ -234,4 +236,4 @@ def as_heard(values: np.ndarray, block: Block, sf: int) -> list[int] | None:
 
 def is_codeword(values: Sequence[int], block: Block, sf: int) -> bool:
     fits = all(value & mask == bits for value, (mask, bits) in zip(values, block.fixed, strict=False))
-    return fits and add_parity(values, block.columns, block.rows, sf) == values
+    return fits and is_whole_block(tuple(values), block.rows, sf)

@@ -32,7 +32,7 @@ def _curves(count: int, payload: int, size: int, degree: int) -> tuple[np.ndarra
 
 
 def fit_steady(
-    filter: MatchedFilter, read: Offsets, chirps: Chirps, preamble: int, unit: float, is_in_phase: bool
+    filter: MatchedFilter, read: Offsets, chirps: Chirps, preamble: int, unit: float, noise: float, is_in_phase: bool
 ) -> tuple[Offsets, Paths] | None:
     """From the offsets at which all of a packet's chirps were read. None if the fit leaves more than noise."""
     channel, size, count, payload = filter.baseband.channel, filter.size, len(read), preamble + DELIMITER_CHIRPS
@@ -47,7 +47,7 @@ def fit_steady(
         cycles = np.cumsum(np.append(0, (bins[1:] + bins[:-1]) * (times[1:] - times[:-1]) / 2))
     tried = Offsets(grid + delays, bins, cycles + bins * delays / size + shift)
     taps = filter.responses(tried, chirps.values, chirps.slopes, unit)[0][:, :, _TAPS].sum(axis=1)
-    heard, noise = taps[:, 0], float(filter.noise(tried).mean()) / unit**2
+    heard = taps[:, 0]
     if is_in_phase:  # other packets' peaks meet some of the chirps
         level, most = np.median(heard.real), HIT_SDS * np.sqrt(noise)
         taps[:, 0] -= level
@@ -59,11 +59,7 @@ def fit_steady(
     aligned = np.abs(heard) * np.exp(2j * np.pi * misses)
     snr, most_noise = abs(aligned.mean()) ** 2, noise * (1 + SPREAD_SDS / np.sqrt(count))
     echo = (np.abs(taps[:, 1:]) ** 2).mean(axis=0).max()
-    if not (
-        noise < np.inf
-        and aligned.var() < most_noise + SELF_NOISE / 2 * snr
-        and echo < most_noise + USEFUL_PATH / 2 * snr
-    ):
+    if not (aligned.var() < most_noise + SELF_NOISE / 2 * snr and echo < most_noise + USEFUL_PATH / 2 * snr):
         return None
     # Phase tells the carrier far better than a peak's place does, and the delay must move with it.
     cycles, bins, delays = cycles + curves @ weights, bins + slopes @ weights, delays + slopes @ weights
