@@ -2,10 +2,11 @@
 
 import logging
 import os
+import re
 import selectors
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -39,9 +40,17 @@ def uncached_modules(sources: Path, cache: Path) -> list[str]:
     return [path.stem for path in sorted(missing, key=lambda path: -path.stat().st_size)]
 
 
-def import_elsewhere(modules: list[str], processes: int) -> Iterator[str]:
-    """Hand each module to the next process that is free, and yield its name once it is imported."""
-    waiting = list(modules)
+def imports_of(source: Path) -> set[str]:
+    return set(re.findall(r"^from (\S+) import", source.read_text("utf-8"), re.MULTILINE))
+
+
+def import_elsewhere(needs: Mapping[str, set[str]], processes: int) -> Iterator[str]:
+    """Hand each module to the next process that is free, and yield its name once it is imported.
+
+    A module goes after those that it needs, if another can go meanwhile: two processes would both compile them.
+    """
+    waiting = sorted(needs, key=lambda name: not any(name in each for each in needs.values()))
+    undone = set(waiting)
     environment = os.environ | {_IS_COMPILER: "1", "NUMBA_CACHE_DIR": vars(numba.config)["CACHE_DIR"]}
     command = [sys.executable, "-c", _COMPILER, *map(str, sys.path)]
     with ExitStack() as stack:
@@ -50,11 +59,11 @@ def import_elsewhere(modules: list[str], processes: int) -> Iterator[str]:
         def assign(child: subprocess.Popen[bytes]) -> None:
             assert child.stdin and child.stdout
             if waiting:
-                name = waiting.pop(0)
+                waiting.remove(name := next((each for each in waiting if not needs[each] & undone), waiting[0]))
                 child.stdin.write(f"{name}\n".encode())
                 busy.register(child.stdout, selectors.EVENT_READ, (child, name))
 
-        for _ in range(min(processes, len(modules))):
+        for _ in range(min(processes, len(needs))):
             pipe = subprocess.PIPE
             child = subprocess.Popen(command, 0, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment)
             stack.enter_context(child)
@@ -65,6 +74,7 @@ def import_elsewhere(modules: list[str], processes: int) -> Iterator[str]:
                 busy.unregister(key.fileobj)
                 child, name = key.data
                 if os.read(key.fd, 4096):  # nothing, if the process has died
+                    undone.remove(name)
                     yield name
                     assign(child)
 
@@ -85,7 +95,10 @@ def fill_cache(cache: Path) -> None:
         return
     with suppress(OSError), (cache / "filling.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # of processes that start together, one compiles and the others wait
-        modules = [f"{__package__}.{name}" for name in uncached_modules(Path(__file__).parent, cache)]
+        sources = Path(__file__).parent
+        modules = {
+            f"{__package__}.{name}": imports_of(sources / f"{name}.py") for name in uncached_modules(sources, cache)
+        }
         if len(modules) < 2:
             return
         logging.getLogger("sfstream").info("compiling the receiver for its first use")

@@ -16,6 +16,7 @@ from sfstream.kernels.lanes import BOUNDS_CHECKED
 
 # Lets sums vectorise, but keeps infinities meaningful.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+_OPTIONS: dict[str, Any] = {"fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 _LANES_SOURCE = Path(__file__).with_name("lanes.py").read_bytes()
 
 
@@ -75,7 +76,7 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Any]:
         # numba notices changes to a kernel's own file only, so the cache is named after what comes from others.
         function.__qualname__ += f"_{zlib.crc32(b''.join([_LANES_SOURCE, *_ingredients(function)])):08x}"
         function.__qualname__ += "_checked" * BOUNDS_CHECKED  # nor does its cache tell checked code from unchecked
-        lazy = numba.njit(fastmath=_FAST_MATH, error_model="numpy", nogil=True)(function)
+        lazy = numba.njit(**_OPTIONS, nogil=True)(function)
         try:
             lazy.enable_caching()
         except RuntimeError:  # numba found no folder that it may write to
@@ -86,7 +87,7 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Any]:
             lazy.compile(signature)
         except OSError:  # the folder is full or unreadable
             _warn_of_no_cache()
-            return numba.njit(signature, fastmath=_FAST_MATH, error_model="numpy", nogil=True)(function)
+            return numba.njit(signature, **_OPTIONS, nogil=True)(function)
         lazy.disable_compile()
         return lazy
 
@@ -96,8 +97,8 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Any]:
 def _inner(function: Callable[..., Any], counts_references: bool) -> Any:
     if inspect.isgeneratorfunction(function):
         raise TypeError(f"{function.__name__} must not yield: numba never frees a generator's arguments")
-    options: dict[str, Any] = {"_nrt": counts_references, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(fastmath=_FAST_MATH, error_model="numpy", **options)(function)
+    options: dict[str, Any] = {"_nrt": counts_references, "no_cpython_wrapper": True}
+    return numba.njit(**_OPTIONS, **options)(function)
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -47,7 +47,7 @@ class _Field:
             check(self)
 
     def number(self, least: float = -math.inf, is_whole: bool = False) -> None:
-        kinds = (int, Integral) if is_whole else (float, int, Real)  # the abstract ones are slow to ask
+        kinds: Any = (int, Integral) if is_whole else (float, int, Real)  # the abstract ones are slow to ask
         if not (isinstance(self.value, kinds) and math.isfinite(self.value) and self.value >= least):
             wanted = "a whole number" if is_whole else "a finite number"
             self.require(False, wanted + f" of {least:g} or more" * math.isfinite(least))

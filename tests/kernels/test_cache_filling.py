@@ -1,7 +1,7 @@
 import os
 import sys
 
-from sfstream.kernels.cache_filling import import_elsewhere, uncached_modules
+from sfstream.kernels.cache_filling import import_elsewhere, imports_of, uncached_modules
 from sfstream.kernels.lanes import BOUNDS_CHECKED
 
 
@@ -21,5 +21,13 @@ def test_the_other_process_takes_over_from_one_that_dies(tmp_path, monkeypatch):
     (tmp_path / "broken.py").write_text("raise SystemExit(1)")
     for name in ("first", "second"):
         (tmp_path / f"{name}.py").write_text("open(__file__ + '.done', 'x').close()")
-    assert list(import_elsewhere(["broken", "first", "second"], 2)) == ["first", "second"]
+    assert list(import_elsewhere({"broken": set(), "first": set(), "second": set()}, 2)) == ["first", "second"]
     assert len(list(tmp_path.glob("*.done"))) == 2
+
+
+def test_a_module_waits_for_those_that_it_imports(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    for name, text in {"top": "from middle import x", "middle": "from low import x", "low": "x = 1"}.items():
+        (tmp_path / f"{name}.py").write_text(text)
+    needs = {name: imports_of(tmp_path / f"{name}.py") for name in ("top", "middle", "low")}
+    assert list(import_elsewhere(needs, 1)) == ["low", "middle", "top"]

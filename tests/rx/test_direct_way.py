@@ -5,6 +5,7 @@ import pytest
 from receiving import on_air, outcomes, receive
 
 from sfstream import Channel
+from sfstream.phy.chirps import chirp
 from sfstream.phy.modem import Modem
 from sfstream.protocols.transmission import Transmission, transmission
 from sfstream.rx.sync import acquisition, delimiter
@@ -52,18 +53,41 @@ def test_both_ways_measure_alike(name, tuning_ppm, monkeypatch):
 
 
 @pytest.mark.parametrize("jump_hz", [-130, 100])
-@pytest.mark.parametrize("chirp", [6.5, 7.5, 8.5, 9.5, 10.2, 11.5, 12.5, 15.5, 23.5])
-def test_a_jump_anywhere_around_the_delimiter_is_survived(chirp, jump_hz):
+@pytest.mark.parametrize("place", [6.5, 7.5, 8.5, 9.5, 10.2, 11.5, 12.5, 15.5, 23.5])
+def test_a_jump_anywhere_around_the_delimiter_is_survived(place, jump_hz):
     sent = transmission(PAYLOAD[:6], "lora", sf=12, cr=5, bandwidth_hz=125e3)
-    impairments = Impairments(crystal_ppm=1, jump_hz=jump_hz, jump_s=chirp * 2**12 / 125e3)
+    impairments = Impairments(crystal_ppm=1, jump_hz=jump_hz, jump_s=place * 2**12 / 125e3)
     packets = receive(*on_air(sent, 5, 0, impairments), Channel(bandwidth_hz=125e3, protocols="lora"))
     assert outcomes(packets) == [(PAYLOAD[:6], True)]
 
 
-@pytest.mark.parametrize("chirp", [3, 8, 9, 10, 11, 14])
-def test_any_one_chirp_before_the_payload_may_fade(chirp):
+@pytest.mark.parametrize("place", [3, 8, 9, 10, 11, 14])
+def test_any_one_chirp_before_the_payload_may_fade(place):
     sent = PACKETS["lora"]
     samples, rate_hz = on_air(sent, 25, lead_s=0.01)
-    samples[round(0.01 * rate_hz) + 256 * chirp :][:256] *= 0.003
-    noisy = samples + 0.2 * np.random.default_rng(chirp).standard_normal(2 * len(samples)).view(complex)
+    samples[round(0.01 * rate_hz) + 256 * place :][:256] *= 0.003
+    noisy = samples + 0.2 * np.random.default_rng(place).standard_normal(2 * len(samples)).view(complex)
     assert outcomes(receive(noisy, rate_hz, Channel(sf=7))) == [(PAYLOAD, True)]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_packet_under_a_louder_one_that_stays_is_read_in_phase(seed, monkeypatch):
+    """The louder one is another network's, so nothing is subtracted."""
+    forbid(monkeypatch, estimate_offsets, "estimate")
+    sent, other = transmission(PAYLOAD, "lora", sf=9, cr=5), Transmission(Modem(9, sync_word=0x34), bytes(range(60)))
+    samples, rate_hz = on_air(sent, 10, seed, "crystal", lead_s=0.05)
+    louder, _ = on_air(other, 40, seed + 10, "crystal", lead_s=0.003)
+    gain = 1.6 * np.std(samples[round(0.06 * rate_hz) :][:9999]) / np.std(louder[round(0.06 * rate_hz) :][:9999])
+    mixed = samples + gain * louder[: len(samples)]
+    assert outcomes(receive(mixed, rate_hz, Channel(sf=9))) == [(PAYLOAD, True)]
+
+
+def test_a_value_that_a_payload_repeats_starts_no_search(monkeypatch):
+    forbid(monkeypatch, acquisition, "fit_preamble")
+    rng, five = np.random.default_rng(1), np.tile(chirp(7), 5)
+    samples = np.pad(five, 20_000) + 0.3 * rng.standard_normal(2 * (len(five) + 40_000)).view(complex)
+    searched = []
+    run = delimiter.DelimiterSearch.run
+    monkeypatch.setattr(delimiter.DelimiterSearch, "run", lambda self: searched.append(self) or run(self))
+    assert receive(samples, 500e3, Channel(sf=7, protocols="lora")) == []
+    assert any(each.is_payload for each in searched)

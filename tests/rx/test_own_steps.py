@@ -152,3 +152,14 @@ def test_the_error_names_the_step_that_gave_the_item():
     source = sfstream.from_array(np.zeros(10, complex), 500e3)
     with pytest.raises(SfstreamError, match=r"channelize cannot take what map gave: Samples\.start"):
         list(source.map(lambda chunk: Samples(chunk.iq, None, 500e3, 433.92e6)).channelize(CHANNEL))
+
+
+@pytest.mark.parametrize(("is_own", "history_chirps"), [(False, 56), (True, 176)])
+def test_sync_keeps_a_short_past_only_directly_behind_a_detector_with_short_windows(is_own, history_chirps):
+    """A step between them may add longer preambles."""
+    source = sfstream.from_array(np.ones(200_000, np.complex64), 500e3, chunk=200_000)
+    detected = source.channelize(Channel(sf=7, protocols="lora")).dechirp().window_accumulate().detect()
+    sync, held = (detected.map(lambda each: each) if is_own else detected).sync(), []
+    detected.sink(lambda each: held.append(each.baseband.start + len(each.baseband.iq) - sync._step.settled))
+    source.run()
+    assert held[0] == 256 * history_chirps

@@ -26,10 +26,12 @@ def _span(packet: Packet) -> Span:
 
 
 class Canceller:
-    def __init__(self, channel: Channel, first: Progress, listen: Callable[[Round], Listener], rounds: int) -> None:
+    def __init__(
+        self, channel: Channel, first: Progress, listen: Callable[[Round, work.Budget], Listener], rounds: int
+    ) -> None:
         self._channel, self._listen, self._most_rounds = channel, listen, rounds
-        self._budgets = [work.Budget(channel.bandwidth_hz) for _ in range(rounds + 1)]
-        self.residual, self.rounds = SampleBuffer(), [Round(channel, listen, self._budgets[0])]
+        self._budgets = [work.Budget(channel.bandwidth_hz) for _ in range(rounds)]  # each outlives its round
+        self.residual, self.rounds = SampleBuffer(), [Round(channel)]
         self._first = self.rounds[0].progress = first
         self._unsubtracted: list[Rebuilt] = []  # until a search needs them gone
         self._decoded: list[Packet] = []
@@ -92,11 +94,11 @@ class Canceller:
             if depth == len(self.rounds):
                 if not wanted or is_shedding:
                     break
-                self.rounds.append(Round(self._channel, self._listen, self._budgets[depth]))
+                self.rounds.append(Round(self._channel))
             round = self.rounds[depth]
             round.want(wanted)
             self._subtract()
-            round.search(self.residual, before)
+            round.search(self.residual, before, partial(self._listen, round, self._budgets[depth - 1]))
             before, wanted = round, round.hand_on(before.horizon)
         while len(self.rounds) > 1 and self.rounds[-1].is_idle:
             self.rounds.pop()

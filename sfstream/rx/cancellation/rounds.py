@@ -12,7 +12,6 @@ from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.cancellation.progress import Progress
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import Baseband, Preamble
-from sfstream.rx.work import Budget
 
 BEFORE_CHIRPS = 32  # before a subtracted packet, for a preamble that it hid in part; less if the windows are short
 AFTER_CHIRPS = 16  # after it, until the detector has seen such a preamble
@@ -48,9 +47,8 @@ class Removal(NamedTuple):
 
 
 class Round:
-    def __init__(self, channel: Channel, listen: Callable[["Round"], Listener], budget: Budget) -> None:
-        self._budget = budget  # for all of its searches together
-        self._channel, self._listen, self._chirp = channel, listen, 2 * 2**channel.sf
+    def __init__(self, channel: Channel) -> None:
+        self._channel, self._chirp = channel, 2 * 2**channel.sf
         self._before = BEFORE_CHIRPS * self._chirp
         self._wanted: list[Span] = []  # yet to be searched
         self._unresolved: dict[Span, Preamble | None] = {}  # where something was heard that gave no payload
@@ -82,14 +80,13 @@ class Round:
     def want(self, spans: Sequence[Span]) -> None:
         self._wanted = sorted([*self._wanted, *spans])
 
-    def search(self, residual: SampleBuffer, before: "Round") -> None:
+    def search(self, residual: SampleBuffer, before: "Round", listen: Callable[[], Listener]) -> None:
         """As far as the round before allows."""
         while self._listener or (self._wanted and self._wanted[0].start < before.horizon):
             if not self._listener:
                 self._run = Span(*[self._wanted[0].start] * 2)
-                self._listener, self._position = self._listen(self), math.floor(self._run.start)
+                self._listener, self._position = listen(), math.floor(self._run.start)
                 self.progress = self._listener.progress
-                self.progress.draw_on(self._budget)
             while self._wanted and self._wanted[0].start <= self._position:
                 self._run = Span(self._run.start, max(self._run.stop, self._wanted.pop(0).stop))
             stop = min(self._position + STEP_SAMPLES, residual.stop if before.settled == math.inf else math.inf)

@@ -42,10 +42,6 @@ class _ReadSync(FrameSync):
 
 
 class _TrackedToo(DirectAcquisition):
-    def __init__(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer, acquirer: EitherAcquirer) -> None:
-        super().__init__(preamble, channel, buffer, acquirer.decoder)
-        self._coherent = acquirer.coherent
-
     def run(self) -> Generator[int, None, Any]:
         read = yield from super().run()
         if not (read and read.frame):
@@ -62,4 +58,4 @@ class _TrackedToo(DirectAcquisition):
 
 class GatewayAcquirer(EitherAcquirer):
     def _direct(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> DirectAcquisition:
-        return _TrackedToo(preamble, channel, buffer, self)
+        return _TrackedToo(preamble, channel, buffer, self.decoder, self.coherent)

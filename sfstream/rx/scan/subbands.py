@@ -79,7 +79,7 @@ class BlockSpectra:
             if deadline.has_passed:
                 return
             cut = self._cutter.read(buffer, start, start + size)
-            self._spectra.append(_spectrum(cut, buffer.read(start, start + size), start))
+            self._spectra.append(_spectrum(cut, buffer.view(start, start + size), start))
 
     def forget_before(self, sample: int) -> None:
         while self._spectra and self._start + (self._first + 1) * self.block_samples <= sample:

@@ -9,7 +9,7 @@ from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.rx import work
 from sfstream.rx.demodulation.combining import SoftChirps, gain_modes, without_phase
 from sfstream.rx.tracking.decisions import JOINT_BELOW_SNR
-from sfstream.rx.tracking.jumps import jump_steps, on_half_bins
+from sfstream.rx.tracking.jumps.scores import llrs_after_a_jump, on_half_bins
 from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.track import Track
 
@@ -40,10 +40,7 @@ class ColumnScorer:
     def jumped_llrs(self, shifts: Sequence[int], columns: int, copies: int, values: np.ndarray) -> np.ndarray:
         """Like `llrs`, by power alone, for each size of a jump that comes before most of the copies."""
         rows, inside = self._rows(shifts, columns, copies, values)
-        size, steps = self._track.filter.size, jump_steps(self._track.channel)
-        return np.array(
-            [(self._halves[s % 2].llrs[rows, (values + s // 2) % size] * inside).sum(axis=1) for s in steps]
-        )
+        return (llrs_after_a_jump(self._halves, rows, values, self._track.channel) * inside).sum(axis=2)
 
     @cached_property
     def _halves(self) -> list[SoftChirps]:

@@ -17,14 +17,9 @@ from sfstream.rx.items import DELIMITER_CHIRPS, Preamble
 from sfstream.rx.sync.delimiter import DROP, DelimiterSearch
 from sfstream.rx.sync.direct_sync import DirectSync
 from sfstream.rx.sync.sync_word import is_wanted
-from sfstream.rx.tracking.reading import (
-    FOLLOWED_CHIRPS,
-    Reading,
-    after_preamble,
-    as_heard,
-    is_codeword,
-    slip_sizes,
-)
+from sfstream.rx.tracking.jumps.slips import slipped_codeword
+from sfstream.rx.tracking.read_values import codeword, is_codeword
+from sfstream.rx.tracking.reading import FOLLOWED_CHIRPS, Reading, after_preamble
 
 BLOCKS_READ = 3  # enough to tell the two spacings of values apart
 SPACED, SPACING_STEPS = 0.6, 10  # of the most, for values four bins apart: others reach it once in 200 over so many
@@ -39,18 +34,21 @@ def _looks_spaced(reading: Reading, first: int) -> bool:
 class DirectAcquisition:
     """Reads loosely, then in phase, and gives up if both leave doubt."""
 
-    def __init__(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer, decoder: Decoder) -> None:
+    def __init__(
+        self, preamble: Preamble, channel: Channel, buffer: SampleBuffer, decoder: Decoder, coherent: bool
+    ) -> None:
         self._preamble, self._channel, self._buffer, self._decoder = preamble, channel, buffer, decoder
+        self._coherent = coherent
         self._size, self.delimiter = 2**channel.sf, DelimiterSearch(preamble, channel, buffer)
 
     def run(self) -> Generator[int, None, DirectSync | None]:
         if not (lock := (yield from self.delimiter.run())):
             return None
-        self._lock = lock
-        for self._in_phase in (False, True):
-            if found := (yield from self._identify()):
-                return found
-        return None
+        self._lock, self._in_phase = lock, False
+        if (found := (yield from self._identify())) or not self._coherent:
+            return found
+        self._in_phase = True
+        return (yield from self._identify())
 
     def _identify(self) -> Generator[int, None, DirectSync | None]:
         first = Block(0, FIRST_BLOCK_CHIRPS, self._channel.sf - 2)
@@ -60,7 +58,10 @@ class DirectAcquisition:
         for kind, opening in self._kinds_by_likelihood(kinds, reading):
             values = None
             if kind.header and kind.frames is None:
-                values = self._header(reading, kind.header.block)
+                block = kind.header.block
+                values = codeword(self._reader, reading, block, self._decoder) or slipped_codeword(
+                    reading, block, self._channel
+                )
                 frames: Sequence[Frame] = list(kind.header.frames(values)) if values else []
             else:
                 frames = kind.frames if kind.frames is not None else (yield from self._frames_of_modes(kind, opening))
@@ -82,12 +83,6 @@ class DirectAcquisition:
         if preamble:
             return Reading(self._reader.read_in_phase(self._lock, preamble, chirps, self.delimiter.snr).rows[preamble:])
         return self._reader.read(self._lock, chirps, self.delimiter.snr)
-
-    def _header(self, reading: Reading, block: Block) -> list[int] | None:
-        """A jump among the down-chirps is first seen here, where the loop may take it for part of the values."""
-        slipped = ((reading.values - bins) % self._size for bins in slip_sizes(self._channel, block))
-        found = (as_heard(values, block, self._channel.sf) for values in slipped)
-        return self._reader.codeword(reading, block, self._decoder) or next(filter(None, found), None)
 
     def _kinds_by_likelihood(self, kinds: Sequence[Kind], reading: Reading) -> Iterator[tuple[Kind, Opening]]:
         """Those whose opening was read, then the one that has none, then those whose opening has down-chirps."""
@@ -120,20 +115,16 @@ class DirectAcquisition:
         chosen = None
         for frame in frames:
             blocks = [replace(block, copies=1) for block in frame.blocks[: 1 if frame.mode else BLOCKS_READ]]
-            is_spaced, has_header, first_stop = (
-                blocks[-1].rows < frame.sf,
-                bool(blocks[0].known_rows),
-                blocks[0].chirps.stop,
-            )
+            is_spaced, has_header = blocks[-1].rows < frame.sf, bool(blocks[0].known_rows)
+            first_stop = blocks[0].chirps.stop
             if has_header and frame is frames[0]:  # its later blocks may be damaged, and still be mended
-                reading = yield from self._read(
-                    opening, blocks, min(first_stop + SPACING_STEPS, blocks[-1].chirps.stop), header
-                )
+                count = min(first_stop + SPACING_STEPS, blocks[-1].chirps.stop)
+                reading = yield from self._read(opening, blocks, count, header)
                 if len(blocks) == 1 or _looks_spaced(reading, first_stop) == is_spaced:
                     return frame, reading
             reading = yield from self._read(opening, blocks, known=header)
             suits_spacing = len(blocks) == 1 or _looks_spaced(reading, first_stop) == is_spaced
-            if all(self._reader.codeword(reading, block, self._decoder) for block in blocks[has_header:]):
+            if all(codeword(self._reader, reading, block, self._decoder) for block in blocks[has_header:]):
                 chosen = frame, reading
                 if suits_spacing:
                     break
@@ -141,9 +132,7 @@ class DirectAcquisition:
 
     def _result(self, frame: Frame, reading: Reading) -> DirectSync:
         (run, unseen_chips), word = self.delimiter.preamble_before(self._lock), self.delimiter.word.number
-        whole, found = (
-            Reading(np.concatenate([run.rows, reading.rows])),
-            frame if is_wanted(word, self._channel) else None,
-        )
+        whole = Reading(np.concatenate([run.rows, reading.rows]))
+        found = frame if is_wanted(word, self._channel) else None
         place = whole.offsets, len(run.rows), whole.lock(-1), unseen_chips
         return DirectSync(self._preamble, found, self._reader, word, self.delimiter.snr, *place)

@@ -13,7 +13,7 @@ from sfstream.rx import work
 from sfstream.rx.sync.column_scores import ColumnScorer
 from sfstream.rx.sync.frame_sync import FrameHypothesis
 from sfstream.rx.tracking.decisions import Columns
-from sfstream.rx.tracking.jumps import JUMP_LLR
+from sfstream.rx.tracking.priors import JUMP_LLR
 from sfstream.rx.tracking.track import Track
 
 NEGLIGIBLE_LLR = 9.0  # leads that together are this far behind hold one packet in 8000

@@ -19,6 +19,7 @@ from sfstream.rx.statistics import log_sum
 from sfstream.rx.sync.mask_correlation import Strips
 from sfstream.rx.sync.preamble_fit import END_LLR, PreambleFit
 from sfstream.rx.tracking import priors
+from sfstream.rx.tracking.jumps.scores import llrs_across_a_jump
 from sfstream.rx.tracking.known import follow_delimiter, opening_chirps
 from sfstream.rx.tracking.track import Track
 
@@ -125,8 +126,9 @@ def _hypotheses(
             before = priors_llr - math.log(len(kinds) * len(kind.openings))
             total = before + strips.llrs(ups + downs)
             untracked = total - strips.llrs(ups)  # the track will hear the rest for itself
-            if (jumped := strips.jumped_llrs(ups)[:, None]).max() > 0:
-                jumped_untracked = before + strips.llrs(downs)
+            jumped = llrs_across_a_jump(((each.soft, each.rows, each.values) for each in ups), track.channel)
+            if jumped is not None and jumped.max() > 0:
+                jumped, jumped_untracked = jumped[:, None], before + strips.llrs(downs)
                 is_likelier = (jumped_untracked + jumped).max(axis=1, keepdims=True) > total.max(axis=1, keepdims=True)
                 total = np.where(is_likelier, jumped_untracked + jumped, total)
                 untracked = np.where(is_likelier, jumped_untracked, untracked)

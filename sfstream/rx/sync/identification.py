@@ -19,10 +19,10 @@ from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.statistics import log_sum
 from sfstream.rx.sync.frame_candidates import Lead, Leads
 from sfstream.rx.sync.frame_sync import FrameHypothesis
-from sfstream.rx.tracking.decisions import Decision, decode_along, guided
-from sfstream.rx.tracking.jump_search import across_a_jump, may_hide_a_jump
-from sfstream.rx.tracking.jumps import jump_steps
-from sfstream.rx.tracking.priors import LOUD_SNR
+from sfstream.rx.tracking.decisions import Decision, decode_along
+from sfstream.rx.tracking.jumps.blocks import across_a_jump, may_hide_a_jump
+from sfstream.rx.tracking.known import guided
+from sfstream.rx.tracking.priors import LOUD_SNR, may_jump
 from sfstream.rx.tracking.track import Track
 
 DECISIVE_LLR = 9.0  # one wrong frame in 8000
@@ -70,7 +70,7 @@ class Identifier:
         best = self._hypotheses[0]
         leads = Leads(self._hypotheses, self._tracks(best), self._heard)
         queue, fit = leads.plain(), best.fit
-        if not (len(jump_steps(self._channel)) and fit.snr > LEAST_JUMPING_SNR and fit.significance > 2 * DECISIVE_LLR):
+        if not (may_jump(self._channel) and fit.snr > LEAST_JUMPING_SNR and fit.significance > 2 * DECISIVE_LLR):
             return self._search(queue, budget, [])
         found = self._search(queue, LEADS_BEFORE_JUMPS, [])
         guess, _ = winner(found)

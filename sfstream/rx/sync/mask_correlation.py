@@ -15,8 +15,8 @@ from sfstream.rx.demodulation.combining import SoftChirps
 from sfstream.rx.items import DELIMITER_CHIRPS, Offsets, Paths
 from sfstream.rx.scheduling.acquirer import MASK_CHIRPS
 from sfstream.rx.tracking.decisions import JOINT_BELOW_SNR
-from sfstream.rx.tracking.jumps import JUMP_LLR, jump_steps
 from sfstream.rx.tracking.prediction import Prediction, predict
+from sfstream.rx.tracking.priors import may_jump
 from sfstream.rx.tracking.track import Track
 
 LOUDEST_LLR = 12.0  # beyond this a down-chirp's power counts for little, since it may be another packet's
@@ -62,8 +62,8 @@ class Strips:
                 offsets = Offsets(chips, bins, cycles + payload_cycles(self._track.channel.sf))
             if slope < 0:
                 # A loud chirp can spare the power, and a jump may have moved it by any fraction of a bin.
-                may_jump = self._track.snr > JOINT_BELOW_SNR and len(jump_steps(self._track.channel)) > 0
-                paths = _widened(paths, 4 * float(self.prediction.offset_sds.cfo_bins[part].max()) ** 2 + may_jump / 4)
+                is_unsure = self._track.snr > JOINT_BELOW_SNR and may_jump(self._track.channel)
+                paths = _widened(paths, 4 * float(self.prediction.offset_sds.cfo_bins[part].max()) ** 2 + is_unsure / 4)
             self._strips[first, slope] = SoftChirps.of(self._track.filter, offsets, paths, slope)
         return self._strips[first, slope]
 
@@ -90,19 +90,6 @@ class Strips:
             outputs = soft.spectra[rows[..., None], -(2 * shifts[:, None] + delays) % size].conj() * (-1.0) ** delays
             cycles = shifts * (shifts / size - self._shift(first))
         return Piece(soft, first, rows[:, :, 0], values[:, :, 0], outputs * _turns(cycles)[..., None])
-
-    def jumped_llrs(self, pieces: Sequence[Piece]) -> np.ndarray:
-        """For each end, of these up-chirps in order if the carrier jumps before one of them. Whole bins must do."""
-        steps = jump_steps(self._track.channel)
-        bins = np.concatenate([[0], steps[steps % 2 == 0] // 2])
-        if len(bins) == 1:
-            return np.full(self._ends, -np.inf)
-        llrs = [
-            p.soft.without_phase().llrs[p.rows[..., None], (p.values[..., None] + bins) % self._size] for p in pieces
-        ]
-        gained = np.concatenate(llrs, axis=1)
-        plain, gained = gained[..., 0].sum(axis=1), np.cumsum((gained[..., 1:] - gained[..., :1])[:, ::-1], axis=1)
-        return plain + gained.max(axis=(1, 2)) + JUMP_LLR - math.log(len(bins) - 1)
 
     @cached_property
     def _covariances(self) -> np.ndarray:

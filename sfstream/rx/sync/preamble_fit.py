@@ -11,7 +11,8 @@ from sfstream.kernels.soft import MISSING_LLR, WRONG_PHASE_LLR
 from sfstream.rx.demodulation.matched_filter import RESPONSE_BINS, MatchedFilter
 from sfstream.rx.items import Baseband, Offsets, Preamble
 from sfstream.rx.statistics import log_sum
-from sfstream.rx.tracking.jumps import LOST_LLR, around, jump_steps
+from sfstream.rx.tracking.jumps.following import LOST_LLR, around
+from sfstream.rx.tracking.priors import may_jump
 from sfstream.rx.tracking.start import POSITION_SD_CHIPS
 from sfstream.rx.tracking.track import Chirps, Track
 
@@ -122,7 +123,7 @@ def _to_the_end(track: Track, room: int, expected: int, jumps: Sequence[int] = (
 def past_a_jump(fit: PreambleFit) -> PreambleFit | None:
     """A longer preamble, if this one only seemed to end because its carrier jumped."""
     end = int(fit.ends.argmax())
-    if not len(jump_steps(fit.track.channel)):
+    if not may_jump(fit.track.channel):
         return None
     jumps = around(np.arange(2, fit.room), end - 2, fit.snr)
     longer = _to_the_end(fit.track.until(jumps[0]), fit.room, min(jumps[-1], fit.room), jumps)

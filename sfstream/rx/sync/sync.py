@@ -79,7 +79,7 @@ class EitherAcquirer(TrackingAcquirer):
         return _EitherWay(self._direct(preamble, channel, buffer), super().acquire(preamble, channel, buffer))
 
     def _direct(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> DirectAcquisition:
-        return DirectAcquisition(preamble, channel, buffer, self.decoder)
+        return DirectAcquisition(preamble, channel, buffer, self.decoder, self.coherent)
 
 
 class Sync(Synchroniser):

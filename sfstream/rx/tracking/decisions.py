@@ -9,7 +9,6 @@ from sfstream.protocols.frame import Block
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.demodulation.combining import BATCH_CHIRPS, SoftChirps, by_column, jointly
 from sfstream.rx.items import Codewords
-from sfstream.rx.tracking.jumps import follow_jumping
 from sfstream.rx.tracking.prediction import Prediction, predict
 from sfstream.rx.tracking.track import Chirps, Track
 
@@ -79,19 +78,6 @@ def _symbols(track: Track, blocks: Sequence[Block], stop: int | None) -> Iterato
 def predict_blocks(track: Track, blocks: Sequence[Block], stop: int | None = None) -> Prediction:
     last = blocks[-1].chirps.stop if stop is None else min(stop, blocks[-1].chirps.stop)
     return predict(track, range(track.payload + blocks[0].first, track.payload + last))
-
-
-def guided(
-    tracks: Sequence[Track],
-    pilots: Sequence[tuple[Block, Columns]],
-    stop: int | None = None,
-    effort: float = 1.0,
-    jumping: bool = True,
-) -> list[Track]:
-    if not any(columns for _, columns in pilots):
-        return list(tracks)
-    follow = follow_jumping if jumping else Track.follow
-    return [follow(track, chirps_of(track, pilots, stop), (), effort) for track in tracks]
 
 
 def decode_along(

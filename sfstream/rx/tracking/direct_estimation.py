@@ -1,32 +1,29 @@
 """Offsets for a packet whose chirps can be read one by one."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise, product, takewhile
+from itertools import pairwise
 from statistics import median
 
 import numpy as np
 
 from sfstream.kernels import reading as k
 from sfstream.phy.chirps import sync_values
-from sfstream.protocols.frame import Frame
-from sfstream.protocols.senders import senders
-from sfstream.rx.channel import Channel
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
-from sfstream.rx.items import DELIMITER_CHIRPS, Burst, Offsets, Paths, View
+from sfstream.rx.items import Burst, Offsets, Paths, View
 from sfstream.rx.tracking.estimation import resumed
+from sfstream.rx.tracking.jumps.slips import without_slip
 from sfstream.rx.tracking.prediction import predict
+from sfstream.rx.tracking.read_values import sound_values
 from sfstream.rx.tracking.reading import (
     FOLLOWED_CHIRPS,
     Lock,
     Reader,
     Reading,
     after_preamble,
-    as_heard,
     readable_snr,
-    slip_sizes,
 )
 from sfstream.rx.tracking.steady import fit_steady
 from sfstream.rx.tracking.track import Chirps, Track
@@ -40,29 +37,6 @@ def _lock_of(view: View, size: int) -> Lock:
     chips, bins = run.start_chip.tolist(), run.cfo_bins.tolist()
     drift, period = (median([b - a for a, b in pairwise(values)] or [0]) for values in (bins, chips))
     return Lock(chips[-1], bins[-1], drift, period and period - size)
-
-
-def _is_sound(frame: Frame, codewords: Sequence[list[int] | None], values: np.ndarray) -> bool:
-    """By the packet's own check. Most of a check tail must be as some sender would have sent it."""
-    if not all(codewords) or not (sound := senders(frame, [each for each in codewords if each])).nodes:
-        return False
-    tail = values[DELIMITER_CHIRPS + frame.tail.start :]
-    return not frame.tail or 2 * (sound.tails == tail).sum(axis=1).max() > len(tail)
-
-
-def _slips(reading: Reading, frame: Frame, channel: Channel, first_bad: int) -> Iterator[tuple[int, Reading]]:
-    """A jump of more than half the values' spacing is taken for values. Only code and check show where and how far."""
-    near, size = frame.blocks[max(0, first_bad - 1) : first_bad + 2], 2**frame.sf
-    places = range(DELIMITER_CHIRPS + near[0].first, DELIMITER_CHIRPS + frame.blocks[first_bad].chirps.stop)
-    for bins in slip_sizes(channel, near[-1]) * frame.checked:
-        moved = (reading.values - bins) % size
-        if first_bad + 1 == len(frame.blocks) or as_heard(moved, near[-1], frame.sf):
-            for place in places:
-                values = np.append(reading.values[:place], moved[place:])
-                if all(as_heard(values, block, frame.sf) for block in near) and _is_sound(
-                    frame, [as_heard(values, block, frame.sf) for block in frame.blocks], values
-                ):
-                    yield place, reading.slipped(place, bins, size)
 
 
 def read_directly(burst: Burst, decoder: Decoder, coherent: bool) -> Burst | None:
@@ -83,70 +57,54 @@ def _followed(view: View, known: Chirps, coherent: bool) -> View:
     return _predicted(view, resumed(view, coherent).follow(known._replace(indices=view.preamble + known.indices)))
 
 
+def _chirps_to_read(burst: Burst) -> Iterator[np.ndarray]:
+    """For each form in which the first block may reach the air."""
+    frame = burst.frame
+    for opening in frame.openings:
+        chirps = after_preamble(frame.sf, opening, (*frame.blocks, *frame.tail_layout), frame.chirp_count).copy()
+        for at, nibble in enumerate(divmod(burst.sync_word, 16)):
+            value, *others = sync_values(nibble, frame.sf)
+            chirps[at, k.AT_VALUE] = -1 if others else value
+        yield chirps
+
+
 def _read_view(view: View, burst: Burst, decoder: Decoder, coherent: bool) -> tuple[View, Chirps] | None:
     """With the chirps behind the preamble, counted from there."""
-    frame, size = burst.frame, 2**burst.frame.sf
-    preamble = view.offsets[: view.preamble]
+    frame, preamble = burst.frame, view.offsets[: view.preamble]
     filter = MatchedFilter(view.baseband).around(preamble).calibrated(preamble)
     noise = filter.typical_noise(preamble)
     snr = float(view.paths[: view.preamble].powers.sum()) / view.preamble / noise
     if not snr > readable_snr(frame.sf):
         return None
-    reader, lock = Reader(view.baseband, math.sqrt(noise), filter.noise_gain), _lock_of(view, size)
-    blocks = (*frame.blocks, *frame.tail_layout)
-    options = [after_preamble(frame.sf, opening, blocks, frame.chirp_count).copy() for opening in frame.openings]
-    for each, (at, nibble) in product(options, enumerate(divmod(burst.sync_word, 16))):
-        value, *others = sync_values(nibble, frame.sf)
-        each[at, k.AT_VALUE] = -1 if others else value
-    chirps, reading = max(((each, reader.read(lock, each, snr)) for each in options), key=lambda o: o[1].snrs.sum())
-    slopes, jumps, reading = chirps[:, k.AT_SLOPE].astype(int), *_without_slip(reading, burst)
-    values, whole = _values(reader, reading, frame, decoder), None
-    if values is None and coherent:
-        whole = reader.read_in_phase(lock, view.preamble, chirps, snr)
-        jumps, reading = [], Reading(whole.rows[view.preamble :])
-        values = _values(reader, reading, frame, decoder) if reading.has_held_phase else None
-    if values is None:
+    reader, lock = Reader(view.baseband, math.sqrt(noise), filter.noise_gain), _lock_of(view, 2**frame.sf)
+    options = ((chirps, reader.read(lock, chirps, snr)) for chirps in _chirps_to_read(burst))
+    chirps, reading = max(options, key=lambda option: option[1].snrs.sum())
+    (reading, jumps), slopes = without_slip(reading, frame, burst.channel), chirps[:, k.AT_SLOPE].astype(int)
+    if (values := sound_values(reader, reading, frame, decoder)) is not None:
+        known = Chirps(np.arange(len(values)), values, slopes)
+        return _with_gains(view, reader, reading, known, [view.preamble + each for each in jumps], coherent), known
+    if not coherent:
         return None
-    known, jumps = Chirps(np.arange(len(values)), values, slopes), [view.preamble + each for each in jumps]
-    every = Chirps.at(np.arange(view.preamble)).join(known._replace(indices=view.preamble + known.indices))
-    measured = (
-        _placed(view, whole.offsets, reader.foreseen(whole, snr)) if whole else _measured(view, reader, reading, jumps)
-    )
-    filter, noise = (
-        MatchedFilter(view.baseband, filter.noise_gain),
+    whole = reader.read_in_phase(lock, view.preamble, chirps, snr)
+    reading = Reading(whole.rows[view.preamble :])
+    if not reading.has_held_phase or (values := sound_values(reader, reading, frame, decoder)) is None:
+        return None
+    known = Chirps(np.arange(len(values)), values, slopes)
+    fit = fit_steady(reader, whole.offsets, known, float(whole.noises.mean()), is_in_phase=True)
+    return _placed(view, *fit or (whole.offsets, reader.foreseen(whole, snr))), known
+
+
+def _with_gains(view: View, reader: Reader, reading: Reading, known: Chirps, jumps: list[int], coherent: bool) -> View:
+    """From the first that explains the packet: a steady fit, the tracker, or the reading alone."""
+    measured, noise = (
+        _measured(view, reader, reading, jumps),
         (view.preamble + reading.noises.sum()) / len(view.offsets),
     )
-    if coherent and (
-        fit := fit_steady(filter, measured.offsets, every, view.preamble, reader.unit, noise, bool(whole))
-    ):
-        return _placed(view, *fit), known
-    if whole:
-        return measured, known
-    modelled = _modelled(
-        view, filter, every.take(slice(view.preamble, None)).take(values == reading.values), jumps, coherent
-    )
-    return modelled if modelled and _agrees(modelled, reading) else measured, known
-
-
-def _without_slip(reading: Reading, burst: Burst) -> tuple[list[int], Reading]:
-    """With the place of the jump, if just one explains why some blocks are no codewords."""
-    frame, heard = burst.frame, reading.values
-    bad = next((at for at, block in enumerate(frame.blocks) if not as_heard(heard, block, frame.sf)), None)
-    slips = [] if bad is None else list(_slips(reading, frame, burst.channel, bad))
-    return ([slips[0][0]], slips[0][1]) if len(slips) == 1 else ([], reading)
-
-
-def _values(reader: Reader, reading: Reading, frame: Frame, decoder: Decoder) -> np.ndarray | None:
-    """Those that were read, as the code mends them. None unless the packet is then sound."""
-    values = reading.values
-    codewords = list(
-        takewhile(bool, (reader.codeword(reading, block, decoder, frame.checked) for block in frame.blocks))
-    )
-    if len(codewords) < len(frame.blocks) or not _is_sound(frame, codewords, values):
-        return None
-    for block, codeword in zip(frame.blocks, codewords, strict=True):
-        values[DELIMITER_CHIRPS + block.first : DELIMITER_CHIRPS + block.chirps.stop] = (codeword or []) * block.copies
-    return values
+    if coherent and (fit := fit_steady(reader, measured.offsets, known, noise, is_in_phase=False)):
+        return _placed(view, *fit)
+    unmended = known._replace(indices=view.preamble + known.indices).take(known.values == reading.values)
+    modelled = _modelled(view, reader.filter, unmended, jumps, coherent)
+    return modelled if modelled and _agrees(modelled, reading) else measured
 
 
 def _placed(view: View, offsets: Offsets, paths: Paths) -> View:

@@ -15,10 +15,10 @@ from sfstream.rx.demodulation.combining import SoftChirps
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import Burst, Offsets, Paths, Preamble, View
 from sfstream.rx.tracking.alignment import misplacement, moved
-from sfstream.rx.tracking.decisions import SETTLED, Columns, Decision, decode_along, guided, known_columns
-from sfstream.rx.tracking.jump_search import across_a_jump, may_hide_a_jump
-from sfstream.rx.tracking.jumps import follow_jumping
-from sfstream.rx.tracking.known import follow_delimiter, opening_chirps
+from sfstream.rx.tracking.decisions import SETTLED, Columns, Decision, decode_along, known_columns
+from sfstream.rx.tracking.jumps.blocks import across_a_jump, may_hide_a_jump
+from sfstream.rx.tracking.jumps.following import follow_jumping
+from sfstream.rx.tracking.known import follow_delimiter, guided, opening_chirps
 from sfstream.rx.tracking.prediction import Prediction, predict
 from sfstream.rx.tracking.priors import LOUD_SNR
 from sfstream.rx.tracking.start import hint_chirps

@@ -26,6 +26,9 @@ PHASE_WALK_RAD = 0.25  # per root second; measured: under 0.16 rad rms over 0.73
 SWITCH_ON_HZ, SWITCH_ON_S = 12.0, 0.03  # the carrier settles after the amplifier starts
 LOUD_SNR = 20.0  # noise reaches this near a chirp once in ten million, so each such chirp shows its own place
 JUMP_SD = 0.2e-6  # reported: a digital TCXO corrects itself by up to 0.3 ppm
+LEAST_JUMP_BINS = 0.1  # a smaller one stays in its bin, and passes for fading
+JUMP_SDS = 2.5  # tried on each side
+JUMP_LLR = -7.0  # the prior of a jump at any one chirp, for a crystal that may not jump at all
 JUMP_REACH_BINS = 12.0  # beyond this, a chirp's response is not kept
 # For chirps that are read one by one.
 UNMODELLED_HZ = 10.0  # by which a chirp may leave its neighbours' line: the Doppler spread of a car in town at 433 MHz
@@ -87,6 +90,18 @@ def skew_sd(channel: Channel) -> float:
 
 def jump_sd_bins(channel: Channel) -> float:
     return min(JUMP_SD * max(channel.freq_hz, 433e6) * channel.chirp_s, JUMP_REACH_BINS / 2.5)
+
+
+@cache
+def jump_steps(channel: Channel) -> np.ndarray:
+    """The sizes worth trying, in half bins. None where jumps are too small to matter."""
+    sd = jump_sd_bins(channel)
+    reach = math.ceil(2 * JUMP_SDS * sd) if sd >= LEAST_JUMP_BINS else 0
+    return np.delete(np.arange(-reach, reach + 1), reach)
+
+
+def may_jump(channel: Channel) -> bool:
+    return len(jump_steps(channel)) > 0
 
 
 def wander_floor(channel: Channel) -> float:

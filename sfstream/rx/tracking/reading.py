@@ -1,10 +1,8 @@
 """The direct way: chirps that are loud enough tell their own values and offsets, with no model of the air."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -12,24 +10,18 @@ import numpy as np
 from sfstream.kernels import loop
 from sfstream.kernels import reading as k
 from sfstream.kernels.hypothesis import PHASE_NOISE
-from sfstream.kernels.soft import MISSING_LLR
-from sfstream.phy.blocks import is_whole_block
 from sfstream.phy.chirps import payload_cycles
 from sfstream.phy.modem import delimiter_chips
 from sfstream.protocols.frame import Block, Opening
 from sfstream.rx import work
 from sfstream.rx.channel import Channel
-from sfstream.rx.decoding.decoders import Decoder
-from sfstream.rx.demodulation.combining import SoftChirps, by_column
 from sfstream.rx.demodulation.matched_filter import MatchedFilter, kernel_tables
 from sfstream.rx.items import DELIMITER_CHIRPS, Baseband, Offsets, Paths
 from sfstream.rx.tracking import priors
-from sfstream.rx.tracking.jumps import jump_steps
 
 SYNC_STRIDE = 8  # a nibble of the sync word is sent as eight times its value
 FOLLOWED_CHIRPS = 8  # of a preamble, whose line starts a loop
 MOST_ASTRAY = 3.0  # noise passes it in one chirp of twenty, and a phase that is lost in most of them
-MENDED_DOUBT = 1e-3  # a block that needs the decoder counts as read if it is less likely than this to be wrong
 
 
 def readable_snr(sf: int) -> float:
@@ -103,12 +95,6 @@ def run_of(steps: range, size: int, slope: int = 1, stride: int = 0) -> np.ndarr
     return chirps
 
 
-def slip_sizes(channel: Channel, block: Block) -> list[int]:
-    """The bins by which a jump of the carrier can leave a block's values off, the smallest first."""
-    stride, reach = 2**channel.sf >> block.rows, int(jump_steps(channel).max(initial=0)) // 2
-    return [sign * bins for bins in range(stride, reach + stride // 2 + 1, stride) for sign in (1, -1)]
-
-
 @lru_cache(maxsize=256)
 def after_preamble(sf: int, opening: Opening, blocks: tuple[Block, ...], count: int) -> np.ndarray:
     """The delimiter and so many payload chirps, behind a lock on the preamble's last. Shared, so not to be changed."""
@@ -127,7 +113,7 @@ def after_preamble(sf: int, opening: Opening, blocks: tuple[Block, ...], count: 
 @lru_cache(maxsize=256)
 def jump_reach(channel: Channel) -> float:
     """In bins, and short of the next sync word."""
-    return min(float(jump_steps(channel).max(initial=0)) / 2, SYNC_STRIDE - 2)
+    return min(float(priors.jump_steps(channel).max(initial=0)) / 2, SYNC_STRIDE - 2)
 
 
 @lru_cache(maxsize=256)
@@ -174,6 +160,10 @@ class Reader:
     unit: float  # the amplitude at which a chirp's SNR is 1
     noise_gain: float  # a correlation's noise power over its window's energy
 
+    @property
+    def filter(self) -> MatchedFilter:
+        return MatchedFilter(self.baseband, self.noise_gain)
+
     def read(self, lock: Lock, chirps: np.ndarray, snr: float = 0.0, lock_sd: float = priors.LOCK_SD) -> Reading:
         """Without an `snr` to expect, it is the first chirp's."""
         return self._read(lock, chirps, snr, lock_sd, _loose_settings(self.baseband.channel))
@@ -211,29 +201,5 @@ class Reader:
         gains = self.unit * sizes * np.exp(2j * np.pi * (cycles - reading.rows[:, [loop.CYCLES]]))
         return Paths((0,), gains, self.unit**2 * np.maximum(snr - sizes**2, 0), 1)
 
-    def codeword(self, reading: Reading, block: Block, decoder: Decoder, is_checked: bool = False) -> list[int] | None:
-        """Of a block that was read behind the delimiter. None if it is in doubt, unless a check will tell."""
-        sf, part = self.baseband.channel.sf, slice(DELIMITER_CHIRPS + block.first, DELIMITER_CHIRPS + block.chirps.stop)
-        if values := as_heard(reading.values, block, sf):
-            return values
-        own = Reading(reading.rows[part])
-        soft = SoftChirps.of(self.around(own.offsets), own.offsets, self.foreseen(own, median(reading.snrs.tolist())))
-        codewords = decoder(by_column(soft.llrs, block.columns), block)
-        is_read = codewords.error_probability < MENDED_DOUBT and codewords.llr > 0
-        is_read |= is_checked and codewords.llr > MISSING_LLR * block.columns / 2
-        return codewords.values[0].tolist() if is_read else None
-
     def around(self, offsets: Offsets) -> MatchedFilter:
-        return MatchedFilter(self.baseband, self.noise_gain).around(offsets)
-
-
-def as_heard(values: np.ndarray, block: Block, sf: int) -> list[int] | None:
-    """A block's values, among those read behind the preamble, if every copy is the same codeword."""
-    heard = values[DELIMITER_CHIRPS + block.first : DELIMITER_CHIRPS + block.chirps.stop].tolist()
-    first = heard[: block.columns]
-    return first if heard == first * block.copies and is_codeword(first, block, sf) else None
-
-
-def is_codeword(values: Sequence[int], block: Block, sf: int) -> bool:
-    fits = all(value & mask == bits for value, (mask, bits) in zip(values, block.fixed, strict=False))
-    return fits and is_whole_block(tuple(values), block.rows, sf)
+        return self.filter.around(offsets)

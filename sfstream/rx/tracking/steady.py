@@ -9,10 +9,10 @@ from sfstream.kernels.matched import POINTS_PER_BIN, RESPONSE_POINTS
 from sfstream.kernels.reading import TILT_VARIANCE
 from sfstream.kernels.soft import SELF_NOISE
 from sfstream.phy.chirps import payload_cycles
-from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import DELIMITER_CHIRPS, Offsets, Paths
 from sfstream.rx.tracking import priors
 from sfstream.rx.tracking.prediction import USEFUL_PATH
+from sfstream.rx.tracking.reading import Reader
 from sfstream.rx.tracking.track import Chirps
 
 CUBIC_ABOVE_S = 0.1  # over less, a change of drift bends the phase by too little to measure
@@ -32,10 +32,15 @@ def _curves(count: int, payload: int, size: int, degree: int) -> tuple[np.ndarra
 
 
 def fit_steady(
-    filter: MatchedFilter, read: Offsets, chirps: Chirps, preamble: int, unit: float, noise: float, is_in_phase: bool
+    reader: Reader, read: Offsets, known: Chirps, noise: float, is_in_phase: bool
 ) -> tuple[Offsets, Paths] | None:
-    """From the offsets at which all of a packet's chirps were read. None if the fit leaves more than noise."""
-    channel, size, count, payload = filter.baseband.channel, filter.size, len(read), preamble + DELIMITER_CHIRPS
+    """From the offsets at which all of a packet's chirps were read, and those that are known behind its preamble.
+
+    `noise` is in the reader's units. None if the fit leaves more than that.
+    """
+    filter, unit, count, preamble = reader.filter, reader.unit, len(read), len(read) - len(known.values)
+    channel, size, payload = filter.baseband.channel, filter.size, preamble + DELIMITER_CHIRPS
+    chirps = Chirps.at(np.arange(preamble)).join(known)
     times, curves, slopes = _curves(count, payload, size, 2 + (count * channel.chirp_s > CUBIC_ABOVE_S))
     grid, line, bent = read.start_chip[0] + size * times, curves[:, :2], curves[:, :-1]
     bins, delays = bent @ (read.cfo_bins @ bent), bent @ ((read.start_chip - grid) @ bent)

@@ -10,6 +10,7 @@ import sfstream
 from sfstream import Channel, SfstreamError
 from sfstream.protocols.transmission import transmission
 from sfstream.rx.buffer import SampleBuffer
+from sfstream.rx.cancellation import cancel
 from sfstream.rx.cancellation.rebuilding import rebuild
 from sfstream.rx.cancellation.subtraction import subtract_packet
 from sfstream.rx.decoding.block_decode import BlockDecode
@@ -79,6 +80,14 @@ def test_a_packet_survives_one_that_is_30_db_louder(loud, faint, snr_db, start_s
 
 def staircase():
     return crowd(*((bytes([i]) * 30, "lora", 0.05 + 0.013 * i, 26 - 12 * i) for i in range(4)))
+
+
+def test_faint_packets_that_follow_each_other_closely_are_not_searched_again(monkeypatch):
+    """A long window that ends in one packet's preamble begins in the packet before."""
+    monkeypatch.setattr(cancel, "_Search", lambda *_: pytest.fail("a later round was needed"))
+    step_s = transmission(b"one", sf=9, m=2).airtime_s + 0.02
+    packets = [(payload, "sfusion", 0.05 + n * step_s, -14) for n, payload in enumerate((b"one", b"six", b"two"))]
+    assert good(receive(crowd(*packets, seed=1), RATE_HZ, CHANNEL)) == [b"one", b"six", b"two"]
 
 
 def test_each_round_uncovers_one_more_packet():

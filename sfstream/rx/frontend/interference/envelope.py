@@ -26,7 +26,8 @@ class Envelope(NamedTuple):
 def survey(samples: np.ndarray) -> Envelope:
     """The envelope of a whole number of windows."""
     powers, levels = np.empty(len(samples) // WINDOW), np.empty(len(samples) // WINDOW)
-    return Envelope(powers, levels, *survey_windows(samples, powers, levels), max(levels[-3:].tolist()))
+    lowest, highest, spiky, steady = survey_windows(samples, powers, levels)
+    return Envelope(powers, levels, lowest, highest, spiky, steady, max(levels[-3:].tolist()))
 
 
 def spread(values: np.ndarray, combine: np.ufunc = np.maximum) -> np.ndarray:

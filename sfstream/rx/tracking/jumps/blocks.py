@@ -1,4 +1,4 @@
-"""Decoding a block in which the carrier jumps, with no known chirp to show where or how far."""
+"""A jump within a block of faint, unknown chirps."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,8 @@ from sfstream.rx import work
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.demodulation.combining import by_column
 from sfstream.rx.tracking.decisions import Columns, Decision, decided, predict_blocks
-from sfstream.rx.tracking.jumps import JUMP_LLR, jump_steps, on_half_bins
+from sfstream.rx.tracking.jumps.scores import on_half_bins
+from sfstream.rx.tracking.priors import JUMP_LLR, jump_steps
 from sfstream.rx.tracking.track import Track
 
 MISFIT_LLR = 12.0  # a sound block's codeword seldom trails its columns' own best values by more than one chirp's worth
