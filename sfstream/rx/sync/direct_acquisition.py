@@ -111,8 +111,11 @@ class DirectAcquisition:
     def _choose(
         self, frames: Sequence[Frame], opening: Opening, header: Sequence[int]
     ) -> Generator[int, None, tuple[Frame, Reading] | None]:
-        """The first whose leading blocks are read. Of two that differ in the spacing of values, the values tell."""
-        chosen = None
+        """The one with most of its leading blocks read. Of two that differ in the spacing of values, the values tell.
+
+        A header vouches for a frame, so then a fade may spoil a block.
+        """
+        chosen, most = None, 0.0
         for frame in frames:
             blocks = [replace(block, copies=1) for block in frame.blocks[: 1 if frame.mode else BLOCKS_READ]]
             is_spaced, has_header = blocks[-1].rows < frame.sf, bool(blocks[0].known_rows)
@@ -124,10 +127,12 @@ class DirectAcquisition:
                     return frame, reading
             reading = yield from self._read(opening, blocks, known=header)
             suits_spacing = len(blocks) == 1 or _looks_spaced(reading, first_stop) == is_spaced
-            if all(codeword(self._reader, reading, block, self._decoder) for block in blocks[has_header:]):
-                chosen = frame, reading
-                if suits_spacing:
-                    break
+            read = [bool(codeword(self._reader, reading, block, self._decoder)) for block in blocks[has_header:]]
+            if all(read) and suits_spacing:
+                return frame, reading
+            share = 1.0 if all(read) else has_header * sum(read) / len(read)
+            if share >= most:
+                chosen, most = (frame, reading) if share > most or all(read) else None, share
         return chosen
 
     def _result(self, frame: Frame, reading: Reading) -> DirectSync:

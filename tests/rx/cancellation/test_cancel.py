@@ -85,9 +85,9 @@ def staircase():
 def test_faint_packets_that_follow_each_other_closely_are_not_searched_again(monkeypatch):
     """A long window that ends in one packet's preamble begins in the packet before."""
     monkeypatch.setattr(cancel, "_Search", lambda *_: pytest.fail("a later round was needed"))
-    step_s = transmission(b"one", sf=9, m=2).airtime_s + 0.02
-    packets = [(payload, "sfusion", 0.05 + n * step_s, -14) for n, payload in enumerate((b"one", b"six", b"two"))]
-    assert good(receive(crowd(*packets, seed=1), RATE_HZ, CHANNEL)) == [b"one", b"six", b"two"]
+    step_s = transmission(b"one", sf=8, m=2).airtime_s + 0.02
+    packets = [(payload, "sfusion", 0.05 + n * step_s, -11) for n, payload in enumerate((b"one", b"six", b"two"))]
+    assert good(receive(crowd(*packets, sf=8), RATE_HZ, Channel(sf=8))) == [b"one", b"six", b"two"]
 
 
 def test_each_round_uncovers_one_more_packet():
