@@ -85,9 +85,10 @@ def staircase():
 def test_faint_packets_that_follow_each_other_closely_are_not_searched_again(monkeypatch):
     """A long window that ends in one packet's preamble begins in the packet before."""
     monkeypatch.setattr(cancel, "_Search", lambda *_: pytest.fail("a later round was needed"))
-    step_s = transmission(b"one", sf=8, m=2).airtime_s + 0.02
-    packets = [(payload, "sfusion", 0.05 + n * step_s, -11) for n, payload in enumerate((b"one", b"six", b"two"))]
-    assert good(receive(crowd(*packets, sf=8), RATE_HZ, Channel(sf=8))) == [b"one", b"six", b"two"]
+    payloads = [word * 8 for word in (b"one", b"six", b"two")]
+    step_s = transmission(payloads[0], sf=8, m=2).airtime_s + 0.05
+    packets = [(payload, "sfusion", 0.05 + n * step_s, -11) for n, payload in enumerate(payloads)]
+    assert good(receive(crowd(*packets, sf=8), RATE_HZ, Channel(sf=8), chunk=2000)) == payloads
 
 
 def test_each_round_uncovers_one_more_packet():
