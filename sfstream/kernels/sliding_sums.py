@@ -46,11 +46,7 @@ def _best_slopes(
     """Raise `margin` wherever some slope passes its threshold, and say whether any does."""
     stride, zero, is_passed, slopes = ring.shape[2], splat(0j), False, len(places) // 2
     power_limit, power_scale = every(limits[0]), every(limits[1])
-    lag_limit, lag_scale, weight = (
-        every(limits[2]),
-        every(limits[3]),
-        every(LAG_WEIGHT),
-    )
+    lag_limit, lag_scale, weight = every(limits[2]), every(limits[3]), every(LAG_WEIGHT)
     for tile in range(0, len(margin), TILE):
         for slope in range(len(places)):
             for column in range(tile, min(tile + TILE, len(margin)), FLOATS):
@@ -63,11 +59,8 @@ def _best_slopes(
                 height = larger((power - power_limit) * power_scale, (power + lag - lag_limit) * lag_scale)
                 if any_above(height, np.float32(0)):  # seldom
                     before, is_passed = load(margin, column), True
-                    store(
-                        best,
-                        column,
-                        where_above(height, before, every(slope - slopes), load(best, column)),
-                    )
+                    own = every(slope - slopes)
+                    store(best, column, where_above(height, before, own, load(best, column)))
                     store(margin, column, larger(height, before))
     return is_passed
 
