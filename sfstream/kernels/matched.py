@@ -81,7 +81,7 @@ def correlate_all(
         forward(even, table, True)
         forward(odd, table, True)
         # The ramps move the chirp's start onto the first sample. A pair's second vector has the negative frequencies.
-        fill_tone(0.0, -late / 32, ramp, LANES)
+        fill_tone(0.0, -late / width * (size / 16), ramp, LANES)  # its lanes lie a sixteenth of the band apart
         lanes, alias = to_planar(load(ramp, 0)), np.exp(1j * np.pi * late)
         fill_tone(0.0, -late / width, ramp, len(frequencies))
         for side in range(2):

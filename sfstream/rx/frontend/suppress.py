@@ -63,7 +63,7 @@ class Suppress(Step):
         start, self._given = self._given, self._given + len(blocks) * self._size
         first, stop = max(start, self._start), min(self._given, self._buffer.stop)
         if all(block is None for block in blocks):
-            edges = [first, *self._buffer.seams(first, stop)[: (stop - first) // WORTH_AN_ITEM][:1], stop]
+            edges = [first, *(self._buffer.seams(first, stop)[-1:] if stop - first > WORTH_AN_ITEM else ()), stop]
             pieces = [(at, self._buffer.view(at, end)) for at, end in pairwise(edges)]
         else:
             parts = zip(range(start, self._given, self._size), blocks, strict=True)

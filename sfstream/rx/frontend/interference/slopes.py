@@ -64,10 +64,8 @@ class SlopeScores:
 
     def __init__(self, samples: np.ndarray, envelope: Envelope, chosen: np.ndarray) -> None:
         scale, windows = envelope.unit_scale, samples.view(np.float32).reshape(-1, 2 * WINDOW)
-        self._chosen, self._windows = (
-            chosen,
-            ((windows if chosen.all() else windows[chosen]) * scale).view(np.complex64),
-        )
+        windows = windows if chosen.all() else windows[chosen]
+        self._chosen, self._windows = chosen, (windows * scale).view(np.complex64)
         self._sizes = _probe(self._windows, envelope.levels[chosen], envelope.powers[chosen] * float(scale) ** 2)
         self._labels = np.full(len(chosen), NO_SLOPE)
         if self._sizes:
@@ -79,17 +77,14 @@ class SlopeScores:
 
     def labels(self, sf: int) -> np.ndarray:
         """Each chosen window's index into SLOPES, or NO_SLOPE. The SF's own slope is always among those tried."""
-        return (
-            self._challenged(*self._scores(frozenset([sf])))[0]
-            if self._sizes and sf not in self._sizes
-            else self._labels
-        )
+        if not self._sizes or sf in self._sizes:
+            return self._labels
+        return self._challenged(*self._scores(frozenset([sf])))[0]
 
     def _challenged(self, slopes: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        best = scores.max(axis=0)
-        return np.where(best > self._to_beat, slopes[scores.argmax(axis=0)], self._labels), np.maximum(
-            best, self._to_beat
-        )
+        """The labels and the scores to beat, once these slopes have been tried too."""
+        best, winners = scores.max(axis=0), slopes[scores.argmax(axis=0)]
+        return np.where(best > self._to_beat, winners, self._labels), np.maximum(best, self._to_beat)
 
     def _scores(self, sizes: frozenset[int]) -> tuple[np.ndarray, np.ndarray]:
         slopes, references = _of_both_signs(sizes)

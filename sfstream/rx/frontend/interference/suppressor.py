@@ -103,7 +103,7 @@ class Suppressor:
     def expects_carriers(self, index: int, received: Version) -> bool:
         due = self._carrier_until is None or index % PROBE_BLOCKS == 0 or received.envelope.steady
         if due and received.has_carrier:
-            self._carrier_until = max(self._carrier_until or index, index + 1)
+            self._carrier_until = max(self._carrier_until or index, index + 1)  # longer only if it can be cut
         elif self._carrier_until is None:
             self._carrier_until = index
         return index < self._carrier_until
