@@ -128,7 +128,7 @@ def listen(folder: Path, length_s: float, speed: float) -> list[float]:
     messages = (folder / "stderr.txt").read_text().splitlines()
     if receiver.returncode:
         sys.exit("\n".join([*messages[-5:], f"sfstream live exited with {receiver.returncode}"]))
-    print(*(line for line in messages if " of signal" in line), sep="\n")
+    print(*(line for line in messages if " s lost" in line), sep="\n")
     return memory_mb
 
 

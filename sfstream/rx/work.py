@@ -19,7 +19,7 @@ BIN_S = 1.3e-8  # of a spectrum, or of a word's likelihood on each path of a lis
 SHARE = 0.15  # of a second's work that a second of signal earns. Noise alone uses about a tenth of that.
 REFUNDED_SHARE = 0.3  # the same for searches that found a frame: faint SF7+5 packets, end to end, need 0.28
 SAVINGS_S = 0.15  # the most that a channel can save up
-STEP_S = 0.45  # the most that one step of a search may take. It may run into debt, so one faint packet is never short.
+STEP_S = 0.45  # that one step of a search may take, and more after a long preamble. It may run into debt.
 STOP_GRACE_S = 0.5  # leaves as much again for the samples in hand, within a second
 
 

@@ -148,14 +148,18 @@ class Scheduler(Generic[F]):
         """An attempt waits as long as it takes to pay for one step."""
         if work.is_overdue() and not attempt.acquisition.is_cheap:
             return True
-        patience = attempt.waits_for + self._budget.samples_for(work.STEP_S)
+        patience = attempt.waits_for + self._budget.samples_for(self._step_s(attempt))
         return self._paid_for_at(attempt) > (self.buffer.stop if self._has_ended else patience)
+
+    def _step_s(self, attempt: _Attempt[F]) -> float:
+        """A long preamble may be a faint packet's, whose frame takes longest to find, and its airtime pays for that."""
+        return work.STEP_S + work.REFUNDED_SHARE * attempt.acquisition.preamble.chirps * self.channel.chirp_s
 
     def _is_postponed(self, attempt: _Attempt[F]) -> bool:
         return self._may_step_at(attempt) > attempt.waits_for
 
     def _step(self, attempt: _Attempt[F], now: float) -> Iterator[F]:
-        with work.allowance():
+        with work.allowance(self._step_s(attempt)):
             try:
                 attempt.waits_for, has_ended = next(attempt.steps), False
             except StopIteration as finished:

@@ -31,6 +31,7 @@ HEADERS_TRIED, BLOCKS_TRIED = 3, 3
 TRACKING_EFFORT = 0.5  # of the tracker's full beam
 COPIES_PER_LEAD = 8  # decoding so many copies of a block costs as much as tracking a lead
 LEADS_BEFORE_JUMPS = 4  # two tracks and two decodings; scoring every jump costs about as much
+JUMPING_SHARE = 4  # they get one part in so many on top
 LEAST_JUMPING_SNR = 0.8  # with less, a block's pilots cannot pay for a jump
 DAMAGED_LLR = -3.0  # one block in twenty is spoilt by a fade, a jump or another signal, and says nothing of its frame
 
@@ -76,24 +77,23 @@ class Identifier:
         guess, _ = winner(found)
         if not (guess and guess.first and guess.llr > DECISIVE_LLR) or may_hide_a_jump(guess.first, fit.track):
             heapq.heapify(queue := queue + leads.jumping())
-            budget = max(budget, 2 * LEADS_BEFORE_JUMPS)
-        return self._search(queue, budget - LEADS_BEFORE_JUMPS, found)
+        return self._search(queue, budget - LEADS_BEFORE_JUMPS, found, max(budget // JUMPING_SHARE, LEADS_BEFORE_JUMPS))
 
-    def _search(self, leads: list[Lead], budget: int, found: list[Guess]) -> list[Guess]:
+    def _search(self, leads: list[Lead], budget: int, found: list[Guess], jumping_budget: int = 0) -> list[Guess]:
+        """Leads that assume a jump have a budget of their own, so that they take nothing from a steady packet."""
         best_llr = max((guess.llr for guess in found if guess.frame), default=-math.inf)
         # A frame that is nearly right can earn up to its parity bits, so a winner must lead by more than those.
         margin = DATA_COLUMNS * self._channel.sf * math.log(2)
-        while leads and budget > 0 and work.is_allowed() and best_llr < margin - leads[0].cost:
-            lead = heapq.heappop(leads)
+        left = {False: budget, True: jumping_budget}
+        while leads and max(left.values()) > 0 and work.is_allowed() and best_llr < margin - leads[0].cost:
+            if left[(lead := heapq.heappop(leads)).jumping] <= 0:
+                continue
             if lead.guides:
-                guesses, budget = (
-                    list(self._decode(lead)),
-                    budget - 1 - lead.first_block.copies // COPIES_PER_LEAD,
-                )
-                found, best_llr = found + guesses, max([best_llr, *(guess.llr for guess in guesses if guess.frame)])
+                found = found + (guesses := list(self._decode(lead)))
+                best_llr = max([best_llr, *(guess.llr for guess in guesses if guess.frame)])
             else:
                 heapq.heappush(leads, self._track(lead))
-                budget -= 1
+            left[lead.jumping] -= 1 + bool(lead.guides) * lead.first_block.copies // COPIES_PER_LEAD
         return found
 
     def _track(self, lead: Lead) -> Lead:
