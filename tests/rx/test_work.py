@@ -47,6 +47,16 @@ def test_a_budget_saves_only_so_much():
     assert budget.allows_at(0) == pytest.approx(1002 * second)
 
 
+def test_a_long_preamble_earns_its_search_more_work(monkeypatch):
+    """The frame of a faint m = 5 packet can be the hundredth that is tried."""
+    limits, allowance = [], work.allowance
+    monkeypatch.setattr(work, "allowance", lambda work_s: limits.append(work_s) or allowance(work_s))
+    sent = transmission(b"m5", sf=12, m=5)
+    samples, rate_hz = on_air(sent, -34)
+    receive(samples[: round(3.5 * rate_hz)], rate_hz, Channel())
+    assert max(limits) > 2 * work.STEP_S
+
+
 def test_a_loud_packet_is_read_among_searches_that_have_used_up_the_work():
     samples, (packet, _) = bare_preambles(4), on_air(LOUD, 40, lead_s=0, trail_s=0)
     samples[1_700_000:][: len(packet)] += 3 * packet

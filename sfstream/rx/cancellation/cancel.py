@@ -11,9 +11,8 @@ from sfstream.rx.channel import Channel
 from sfstream.rx.items import Baseband, Burst, Combined, Detected
 from sfstream.rx.packet import Packet
 from sfstream.rx.receiver import Receiver
-from sfstream.rx.scheduling.synchroniser import Synchroniser, with_any_reach
+from sfstream.rx.scheduling.synchroniser import with_any_reach
 from sfstream.rx.step import AnyStep, Step
-from sfstream.rx.work import Budget
 from sfstream.support.errors import require
 from sfstream.support.log import warn
 
@@ -97,15 +96,12 @@ class Cancel(Step):
             self._first = _Findings(self._canceller, self._canceller.rounds[0])
         return self._canceller
 
-    def _search(self, round: Round, budget: Budget) -> _Search:
+    def _search(self, round: Round) -> _Search:
         assert self._canceller
         self._behind_decoder = self._behind_decoder or Receiver(*(make() for make in self._makers[self._decoder :]))
         steps = [make() for make in self._makers[: self._decoder]]
         if syncs := [index for index, step in enumerate(steps) if getattr(step, "accepts", None) is Detected]:
             steps.insert(syncs[-1], _WithoutRemainders(self._canceller))
-        for step in steps:
-            if isinstance(step, Synchroniser):
-                step.budget = budget
         return _Search(steps, _Findings(self._canceller, round))
 
     def watch(self, passed: int, item: Any) -> None:

@@ -18,6 +18,7 @@ from sfstream.rx.packet import Packet
 HIDING_SNR_DB = -6.0  # a fainter packet adds under 1 dB to the noise, so a preamble shows through it
 # What a subtraction leaves of a chirp in the worst fading, and how far from its pulse: beyond the envelope's fit.
 LEFT_SHARE, LEFT_CHIPS = 0.003, 3.0
+PASSING_ROUNDS = 2  # leave buried preambles to the next. No more do, in case what buries one never decodes.
 
 
 def _span(packet: Packet) -> Span:
@@ -26,13 +27,12 @@ def _span(packet: Packet) -> Span:
 
 
 class Canceller:
-    def __init__(
-        self, channel: Channel, first: Progress, listen: Callable[[Round, work.Budget], Listener], rounds: int
-    ) -> None:
+    def __init__(self, channel: Channel, first: Progress, listen: Callable[[Round], Listener], rounds: int) -> None:
         self._channel, self._listen, self._most_rounds = channel, listen, rounds
         self._budgets = [work.Budget(channel.bandwidth_hz) for _ in range(rounds)]  # each outlives its round
         self.residual, self.rounds = SampleBuffer(), [Round(channel)]
         self._first = self.rounds[0].progress = first
+        first.take_over(None, self.rounds[0].pass_on)
         self._unsubtracted: list[Rebuilt] = []  # until a search needs them gone
         self._decoded: list[Packet] = []
         self._removed: list[tuple[Span, Rebuilt, float]] = []  # with the SNR of their chirps
@@ -98,11 +98,16 @@ class Canceller:
             round = self.rounds[depth]
             round.want(wanted)
             self._subtract()
-            round.search(self.residual, before, partial(self._listen, round, self._budgets[depth - 1]))
+            round.search(self.residual, before, partial(self._listener, depth))
             before, wanted = round, round.hand_on(before.horizon)
         while len(self.rounds) > 1 and self.rounds[-1].is_idle:
             self.rounds.pop()
         self._forget_before(before.horizon)
+
+    def _listener(self, depth: int) -> Listener:
+        listener, may_pass_on = self._listen(self.rounds[depth]), depth < min(PASSING_ROUNDS, self._most_rounds)
+        listener.progress.take_over(self._budgets[depth - 1], self.rounds[depth].pass_on if may_pass_on else None)
+        return listener
 
     def _forget_before(self, sample: float) -> None:
         for packet in [each for each in self._failed if _span(each).start < sample]:

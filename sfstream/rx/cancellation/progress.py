@@ -7,6 +7,7 @@ from sfstream.protocols.catalogue import LONGEST_PREAMBLE, longest_packet_chirps
 from sfstream.rx.items import Baseband, Preamble
 from sfstream.rx.scheduling.synchroniser import Synchroniser
 from sfstream.rx.step import AnyStep
+from sfstream.rx.work import Budget
 
 BATCHING_S = 0.5  # more than the built-in steps hold back between them
 
@@ -23,6 +24,10 @@ class Progress:
         channel = baseband.channel
         lag_s = (2 * LONGEST_PREAMBLE + longest_packet_chirps(channel.sf)) * channel.chirp_s + BATCHING_S
         self._presumed = baseband.start + len(baseband.iq) - 2 * lag_s * channel.bandwidth_hz
+
+    def take_over(self, budget: Budget | None, leave_to_later: Callable[[Preamble], None] | None) -> None:
+        if self._sync:
+            self._sync.budget, self._sync.leave_to_later = budget, leave_to_later
 
     def retract(self, is_explained: Callable[[Preamble], bool]) -> None:
         """Detections that the steps could make nothing of."""

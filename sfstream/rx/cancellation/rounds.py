@@ -77,6 +77,11 @@ class Round:
     def note_removal(self, span: Span, is_loud: bool, explains: Callable[[Preamble], bool]) -> None:
         self._removals.append(Removal(span, is_loud, explains, self._run.start))
 
+    def pass_on(self, preamble: Preamble) -> None:
+        """Have the next round search for it, whatever becomes of the packet that it lies under."""
+        start = 2 * preamble.start_chip
+        self.note_removal(Span(start, start + preamble.chirps * self._chirp), True, lambda _: False)
+
     def want(self, spans: Sequence[Span]) -> None:
         self._wanted = sorted([*self._wanted, *spans])
 

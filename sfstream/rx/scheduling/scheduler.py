@@ -1,10 +1,10 @@
 """Which detections are acquired, and when: one preamble is detected many times, and a payload mimics more."""
 
 import math
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Generic
+from typing import Generic, Literal
 
 from sfstream.rx import work
 from sfstream.rx.buffer import SampleBuffer
@@ -21,6 +21,7 @@ LONG_WINDOW_SIGNIFICANCE, FAINT_SNR = 3.0, 0.8
 SATURATED_SNR = 10.0  # the detector reports no more, however loud a chirp
 MIMIC_SNR = 0.4  # of a packet's own: its payload repeats one chirp in five, or by chance two
 UNMISTAKABLE = 30.0  # the significance of six loud chirps in a row, which payloads seldom hold
+BURYING_SHARE = 0.2  # of all the power in a channel: without such a packet, others are 1 dB clearer
 MOST_ACQUISITIONS = 16  # under way at once on a channel; the least significant give way
 
 
@@ -46,6 +47,7 @@ class _Attempt(Generic[F]):
     steps: Generator[int, None, F | None] = field(init=False)
     waits_for: int = field(init=False)
     spent_s: float = 0.0
+    has_searched: bool = False
     next_in_line: Preamble | None = None  # a later detection of the same run, acquired if this one finds no frame
 
     def __post_init__(self) -> None:
@@ -59,6 +61,7 @@ class _Signal(Generic[F]):
 
     preamble: Preamble
     extent: Extent
+    has_frame: bool
     pending: F | None  # until its last sample has come
 
 
@@ -74,6 +77,7 @@ class Scheduler(Generic[F]):
         self._signals: list[_Signal[F]] = []
         self._budget = budget or work.Budget(channel.bandwidth_hz)
         self._has_ended, self.history_chirps = False, acquirer.history_chirps
+        self.leave_to_later: Callable[[Preamble], None] | None = None  # will search again, without what was decoded
 
     def push(self, baseband: Baseband, preambles: Sequence[Preamble]) -> Iterator[F]:
         self.buffer.append(baseband.start, baseband.iq)
@@ -119,6 +123,9 @@ class Scheduler(Generic[F]):
                 assert first.pending
                 yield first.pending
                 first.pending = None
+            elif self.leave_to_later and self._is_buried(first):
+                self.leave_to_later(first.acquisition.preamble)
+                self._give_up(first, "preamble")
             elif self._is_unaffordable(first):
                 self._give_up(first)
             else:
@@ -159,6 +166,7 @@ class Scheduler(Generic[F]):
         return self._may_step_at(attempt) > attempt.waits_for
 
     def _step(self, attempt: _Attempt[F], now: float) -> Iterator[F]:
+        attempt.has_searched |= not attempt.acquisition.is_cheap
         with work.allowance(self._step_s(attempt)):
             try:
                 attempt.waits_for, has_ended = next(attempt.steps), False
@@ -174,10 +182,21 @@ class Scheduler(Generic[F]):
             self._attempts.remove(attempt)
             yield from self._settle(attempt, result)
 
-    def _give_up(self, attempt: _Attempt[F]) -> None:
+    def _is_buried(self, attempt: _Attempt[F]) -> bool:
+        """Whether a search is about to begin under a loud packet that has a frame."""
+        preamble = attempt.acquisition.preamble
+        if attempt.acquisition.is_cheap or attempt.has_searched:
+            return False
+        stop_chip = _stop_chip(preamble, self._size) + MASK_CHIRPS * self._size
+        loud = (
+            each.extent for each in self._signals if each.has_frame and each.extent.snr > BURYING_SHARE * self._size
+        )
+        return any(each.start < stop_chip and preamble.start_chip < each.end for each in loud)
+
+    def _give_up(self, attempt: _Attempt[F], kind: Literal["unsearched", "preamble"] = "unsearched") -> None:
         self._attempts.remove(attempt)
         if attempt.acquisition.preamble.significance > UNMISTAKABLE:
-            self._note_unread(attempt.acquisition.preamble, Overheard("unsearched", self.channel))
+            self._note_unread(attempt.acquisition.preamble, Overheard(kind, self.channel))
 
     def _note_unread(self, preamble: Preamble, heard: Overheard) -> None:
         self._unread.note(preamble, heard, partial(same_preamble, preamble, size=self._size))
@@ -234,7 +253,7 @@ class Scheduler(Generic[F]):
     def _settle(self, attempt: _Attempt, result: F | None) -> Iterator[F]:
         is_clear = result is not None and result.is_clear
         if result and (result.frame or is_clear):
-            signal = _Signal(result.preamble, result.extent, result if result.frame else None)
+            signal = _Signal(result.preamble, result.extent, bool(result.frame), result if result.frame else None)
             hides = partial(self._acquirer.hides, size=self._size)
             if any(hides(each.extent, signal.extent) for each in self._signals):
                 return

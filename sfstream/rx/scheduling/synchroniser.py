@@ -1,7 +1,7 @@
 """The step from one stream's detections to bursts, whatever finds the frames."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 from sfstream.rx.items import LONGEST_REACH, Burst, Detected, Preamble
@@ -25,6 +25,7 @@ class Synchroniser(Step):
         self.unread = Unread()
         self.overheard = self.unread.counts
         self.budget: Budget | None = None  # for one that takes up where another left off
+        self.leave_to_later: Callable[[Preamble], None] | None = None
         self._scheduler: Scheduler | None = None
 
     @property
@@ -44,6 +45,7 @@ class Synchroniser(Step):
     def process(self, detected: Detected) -> list[Burst]:
         scheduler = self._scheduler or Scheduler(detected.baseband.channel, self._acquirer, self.unread, self.budget)
         self._scheduler, scheduler.history_chirps = scheduler, self._acquirer.history_for(detected.reach_chirps)
+        scheduler.leave_to_later = None if self.shedding else self.leave_to_later
         bursts = list(_bursts(scheduler, scheduler.push(detected.baseband, detected.preambles)))
         scheduler.buffer.forget_before(scheduler.oldest_needed)
         return bursts

@@ -10,12 +10,13 @@ import sfstream
 from sfstream import Channel, SfstreamError
 from sfstream.protocols.transmission import transmission
 from sfstream.rx.buffer import SampleBuffer
-from sfstream.rx.cancellation import cancel
+from sfstream.rx.cancellation import cancel, canceller
 from sfstream.rx.cancellation.rebuilding import rebuild
 from sfstream.rx.cancellation.subtraction import subtract_packet
 from sfstream.rx.decoding.block_decode import BlockDecode
 from sfstream.rx.demodulation.combine_quasi_sf import CombineQuasiSf
 from sfstream.rx.receiver import Receiver
+from sfstream.rx.sync import acquisition, delimiter
 from sfstream.rx.sync.sync import Sync
 from sfstream.rx.tracking.estimate_offsets import EstimateOffsets
 from sfstream.sim.link import CHANNELS, noise, radiate
@@ -89,6 +90,22 @@ def test_faint_packets_that_follow_each_other_closely_are_not_searched_again(mon
     step_s = transmission(payloads[0], sf=8, m=2).airtime_s + 0.05
     packets = [(payload, "sfusion", 0.05 + n * step_s, -11) for n, payload in enumerate(payloads)]
     assert good(receive(crowd(*packets, sf=8), RATE_HZ, Channel(sf=8), chunk=2000)) == payloads
+
+
+@pytest.mark.parametrize("is_subtracted", [True, False])
+def test_a_packet_under_a_loud_one_is_searched_for_once_whether_that_is_subtracted_or_not(is_subtracted, monkeypatch):
+    monkeypatch.setattr(delimiter, "readable_snr", lambda sf: np.inf)
+    if not is_subtracted:
+        monkeypatch.setattr(canceller, "rebuild", lambda *_: None)
+    loud, starts, identify = bytes(range(60)), [], acquisition.TrackedAcquisition._identify
+    monkeypatch.setattr(
+        acquisition.TrackedAcquisition,
+        "_identify",
+        lambda own, *rest: starts.append(own.preamble.start_chip) or identify(own, *rest),
+    )
+    samples = crowd((loud, "lora", 0.02, 3), (b"under", "lora", 0.1, -3))
+    assert good(receive(samples, RATE_HZ, CHANNEL)) == [loud, b"under"]
+    assert sum(abs(chip / BANDWIDTH_HZ - 0.1) < 0.02 for chip in starts) == 1
 
 
 def test_each_round_uncovers_one_more_packet():
