@@ -34,6 +34,8 @@ AT_CHIP, AT_SLOPE, AT_VALUE, AT_CYCLES, STRIDE = range(5)
 READ_VALUE, MISS, POWER, NOISE, FORESEEN_GAIN, FORESEEN_CYCLES, ASTRAY, COLUMNS = range(STATES, STATES + 8)
 # The loop's settings, after each state's variance per chirp: a reading's roughness and the largest jump, in bins.
 ROUGHNESS, JUMP_REACH, IN_PHASE = range(STATES, STATES + 3)
+# What else the loop needs to go on, after its state: the SNR that it expects or 0, and the last chirp's chip and jump.
+LEVEL, LAST_CHIP, LAST_JUMP = range(STATES, STATES + 3)
 
 PRESENT_SNR = 8.0  # noise reaches it near a given bin once in a thousand times
 DEEPEST_FADE = 100.0  # a chirp that is weaker than its neighbours by more than this does not steer
@@ -148,7 +150,7 @@ def _steer_phase(state: np.ndarray, covariance: np.ndarray, heard: complex, leve
 
 
 @kernel(
-    "float64[:, ::1](complex64[::1], float64, float64, float64, float64, float64[:, ::1], float64[::1],"
+    "float64[:, ::1](complex64[::1], float64, float64, float64, float64[:, ::1], float64[::1],"
     " float64[:, ::1], float64[::1], complex64[:, ::1], complex64[::1], int64[::1], complex64[::1], int64[::1],"
     " complex64[::1])"
 )
@@ -157,7 +159,6 @@ def read(
     origin: float,
     unit: float,
     noise_gain: float,
-    level: float,
     chirps: np.ndarray,
     state: np.ndarray,
     covariance: np.ndarray,
@@ -169,12 +170,12 @@ def read(
     order: np.ndarray,
     centring: np.ndarray,
 ) -> np.ndarray:
-    """A reading of each chirp, in the order given. The state is that at sample `origin`, and is changed in place.
+    """A reading of each chirp, in the order given. Chips count from sample `origin`, and the state is changed in place.
 
-    `unit` is the amplitude at which a chirp's SNR is 1, and `level` the SNR expected, or 0. `noise_gain` and the last
-    six arguments are those of the matched filters.
+    `unit` is the amplitude at which a chirp's SNR is 1. `noise_gain` and the last six arguments are those of the
+    matched filters.
     """
-    size, last_chip, last_jump = references.shape[1] // 2, 0.0, 0.0
+    size, level, last_chip, last_jump = references.shape[1] // 2, state[LEVEL], state[LAST_CHIP], state[LAST_JUMP]
     in_phase, rough = settings[IN_PHASE] > 0, np.empty(size, np.complex64)
     out, place, powers = np.zeros((len(chirps), COLUMNS)), np.zeros((1, SCALE + 1)), np.empty(size, np.float32)
     for index in range(len(chirps)):
@@ -249,4 +250,5 @@ def read(
         out[index, READ_VALUE], out[index, POWER], out[index, NOISE] = value, power, own_floor
         out[index, MISS] = 0 if in_phase else tilt + likeness * (state[DELAY] - delay) - (state[BINS] - bins)
         out[index, CYCLES] = _cycles(state, chirp, size)
+    state[LEVEL], state[LAST_CHIP], state[LAST_JUMP] = level, last_chip, last_jump
     return out

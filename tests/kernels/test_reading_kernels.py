@@ -27,8 +27,11 @@ def read(samples, count, stride=1, known=0, jump_reach=0, settings=LOOSE):
     chirps, settings = np.zeros((count, k.STRIDE + 1)), settings.copy()
     chirps[:, k.AT_CHIP], chirps[:, k.AT_SLOPE :] = SIZE * np.arange(count), [1, -1, 0, stride]
     chirps[:known, k.AT_VALUE], settings[k.JUMP_REACH] = 0, jump_reach
-    state = np.zeros(loop.STATES), np.eye(loop.STATES + 1, loop.STATES) * [0.04, 1e-3, 0.04, 1e-6, 1]
-    return k.read(samples, 0.0, (2 * SIZE) ** -0.5, 1.0, SNR, chirps, *state, settings, *kernel_tables(SF))
+    state = (
+        np.append(np.zeros(loop.STATES), [SNR, 0, 0]),
+        np.eye(loop.STATES + 1, loop.STATES) * [0.04, 1e-3, 0.04, 1e-6, 1],
+    )
+    return k.read(samples, 0.0, (2 * SIZE) ** -0.5, 1.0, chirps, *state, settings, *kernel_tables(SF))
 
 
 def test_every_value_is_read_while_the_carrier_drifts():

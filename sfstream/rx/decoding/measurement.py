@@ -29,7 +29,7 @@ class Measurement(NamedTuple):
 def _noise(view: View) -> float:
     """From the differences between the preamble's chirps, in which even a loud chirp's own side lobes cancel."""
     size = 2**view.baseband.channel.sf
-    offsets = view.offsets[max(1, view.preamble - CALIBRATION_BINS // size - 3) : max(view.preamble - 1, 3)]
+    offsets = view.offsets[max(1, view.preamble - CALIBRATION_BINS // size - 2) : max(view.preamble - 1, 3)]
     filter = MatchedFilter(view.baseband).around(offsets)
     unit = math.sqrt(filter.typical_noise(offsets))
     if unit == math.inf:

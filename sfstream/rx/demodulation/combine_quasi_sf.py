@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from sfstream.rx.demodulation.combining import METRICS, quasi_sf_symbols
+from sfstream.rx.demodulation.combining import METRICS, plain_symbols, quasi_sf_symbols
 from sfstream.rx.demodulation.foreign_paths import with_believable_paths
 from sfstream.rx.items import Burst, Combined
 from sfstream.rx.step import Step
@@ -25,7 +25,10 @@ class CombineQuasiSf(Step):
         return with_believable_paths(super().admit(burst))
 
     def process(self, burst: Burst) -> Iterator[Combined]:
-        frame = burst.frame
-        by_view = [quasi_sf_symbols(view, (*frame.blocks, *frame.tail_layout), self.metric) for view in burst.views]
+        frame, blocks = burst.frame, (*burst.frame.blocks, *burst.frame.tail_layout)
+        if isinstance(burst.reading, np.ndarray) and self.metric == "coherent":
+            by_view = [plain_symbols(burst.reading, blocks, 2**frame.sf)]
+        else:
+            by_view = [quasi_sf_symbols(view, blocks, self.metric) for view in burst.views]
         symbols: list[np.ndarray] = [sum(others, first) for first, *others in zip(*by_view, strict=True)]
         yield Combined(burst, symbols[: len(frame.blocks)], symbols[len(frame.blocks) :])

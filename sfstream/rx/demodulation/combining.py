@@ -151,6 +151,14 @@ METRICS: dict[str, Callable[[MatchedFilter, Offsets, Paths], np.ndarray]] = {
 }
 
 
+def plain_symbols(values: np.ndarray, blocks: Sequence[Block], size: int) -> Iterator[np.ndarray]:
+    """For payload chirps that were read beyond doubt. Their spectra would only give each score its limit."""
+    for block in blocks:
+        llrs = np.full((len(block.chirps), size), MISSING_LLR, np.float32)
+        llrs[np.arange(len(llrs)), values[block.first : block.chirps.stop]] = math.log(size)
+        yield by_column(llrs, block.columns)
+
+
 def quasi_sf_symbols(view: View, blocks: Sequence[Block], metric: str) -> Iterator[np.ndarray]:
     """One gateway's log-likelihoods for each block, as (columns, 2^sf)."""
     filter, done = MatchedFilter(view.baseband).calibrated(view.offsets[: view.preamble]), 0

@@ -27,4 +27,4 @@ def _believable(view: View) -> View:
 
 def with_believable_paths(burst: Burst) -> Burst:
     """Where the preamble's known chirps refute a view's paths, it gets their power instead, without a phase."""
-    return replace(burst, views=[_believable(view) for view in burst.views])
+    return replace(burst, views=[_believable(view) for view in burst.views], reading=None)

@@ -39,6 +39,7 @@ class DirectAcquisition:
     ) -> None:
         self._preamble, self._channel, self._buffer, self._decoder = preamble, channel, buffer, decoder
         self._coherent = coherent
+        self._header_reading: Reading | None = None  # if it needs no mending, later chirps are read on from it
         self._size, self.delimiter = 2**channel.sf, DelimiterSearch(preamble, channel, buffer)
 
     def run(self) -> Generator[int, None, DirectSync | None]:
@@ -56,13 +57,15 @@ class DirectAcquisition:
         plain = next((kind for kind in kinds if kind.header), None)
         reading = yield from self._read(Opening(), [plain.header.block if plain and plain.header else first])
         for kind, opening in self._kinds_by_likelihood(kinds, reading):
-            values = None
+            values, self._header_reading = None, None
             if kind.header and kind.frames is None:
                 block = kind.header.block
                 values = codeword(self._reader, reading, block, self._decoder) or slipped_codeword(
                     reading, block, self._channel
                 )
                 frames: Sequence[Frame] = list(kind.header.frames(values)) if values else []
+                if reading.stopped and values == reading.values[DELIMITER_CHIRPS + block.first :].tolist():
+                    self._header_reading = reading
             else:
                 frames = kind.frames if kind.frames is not None else (yield from self._frames_of_modes(kind, opening))
             frames = [each for each in frames if each.blocks[0].columns > 1]
@@ -82,6 +85,8 @@ class DirectAcquisition:
         )
         if preamble:
             return Reading(self._reader.read_in_phase(self._lock, preamble, chirps, self.delimiter.snr).rows[preamble:])
+        if known and self._header_reading:
+            return self._reader.read_on(self._header_reading, chirps)
         return self._reader.read(self._lock, chirps, self.delimiter.snr)
 
     def _kinds_by_likelihood(self, kinds: Sequence[Kind], reading: Reading) -> Iterator[tuple[Kind, Opening]]:
@@ -140,4 +145,5 @@ class DirectAcquisition:
         whole = Reading(np.concatenate([run.rows, reading.rows]))
         found = frame if is_wanted(word, self._channel) else None
         place = whole.offsets, len(run.rows), whole.lock(-1), unseen_chips
-        return DirectSync(self._preamble, found, self._reader, word, self.delimiter.snr, *place)
+        begun = reading if reading.stopped and frame.openings == (Opening(),) else None
+        return DirectSync(self._preamble, found, self._reader, word, self.delimiter.snr, *place, begun)

@@ -10,10 +10,7 @@ from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import DELIMITER_CHIRPS, Baseband, Burst, Offsets, Preamble, View
 from sfstream.rx.scheduling.acquirer import Found
-from sfstream.rx.tracking.reading import (
-    Lock,
-    Reader,
-)
+from sfstream.rx.tracking.reading import Begun, Lock, Reader, Reading
 
 SKEW_MARGIN = 1 / 16  # of a chirp: what 80 ppm of unforeseen skew makes of the longest packet
 NEAR_SHIFTS = {0: 0.9, -1: 0.05, 1: 0.05}  # an echo can move the down-chirps' peak against the up-chirps'
@@ -30,6 +27,7 @@ class DirectSync(Found):
     _chirps: int  # in the preamble
     _last: Lock
     _unseen_chips: float  # of preamble, before the offsets begin
+    _begun: Reading | None  # if the rest of the packet can be read on from it
     error_probability: float = 0.0
 
     @property
@@ -85,4 +83,5 @@ class DirectSync(Found):
         offsets = Offsets(starts, np.append(read.cfo_bins, last.cfo_bins + 0 * steps), np.zeros(count))
         baseband = Baseband(buffer.read(self.first_sample, self.last_sample), self.first_sample, self.channel)
         view = View(baseband, self.start_chip, self._chirps, offsets, self._reader.paths(self._snr, count), NEAR_SHIFTS)
-        return Burst(self.channel, self.frame, self.sync_word, [view])
+        begun = self._begun and Begun(self._begun, self._snr, self._reader.unit, self._reader.noise_gain)
+        return Burst(self.channel, self.frame, self.sync_word, [view], reading=begun)

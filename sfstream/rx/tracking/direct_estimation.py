@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,14 @@ from sfstream.kernels import reading as k
 from sfstream.phy.chirps import sync_values
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
-from sfstream.rx.items import Burst, Offsets, Paths, View
+from sfstream.rx.items import DELIMITER_CHIRPS, Burst, Offsets, Paths, View
 from sfstream.rx.tracking.estimation import resumed
 from sfstream.rx.tracking.jumps.slips import without_slip
 from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.read_values import sound_values
 from sfstream.rx.tracking.reading import (
     FOLLOWED_CHIRPS,
+    Begun,
     Lock,
     Reader,
     Reading,
@@ -29,6 +31,12 @@ from sfstream.rx.tracking.steady import fit_steady
 from sfstream.rx.tracking.track import Chirps, Track
 
 MOST_UNEXPLAINED = 0.1  # of the power. A model that leaves more blurs each chirp over its taps, and so over values.
+
+
+class _Read(NamedTuple):
+    view: View
+    known: Chirps  # behind the preamble, counted from there
+    is_plain: bool = False  # no value needed mending, and each has the size and phase that a steady fit gives it
 
 
 def _lock_of(view: View, size: int) -> Lock:
@@ -47,10 +55,11 @@ def read_directly(burst: Burst, decoder: Decoder, coherent: bool) -> Burst | Non
     if not (first := next(filter(None, readings), None)):
         return None
     views = [
-        reading[0] if reading else _followed(view, first[1], coherent)
+        reading.view if reading else _followed(view, first.known, coherent)
         for view, reading in zip(burst.views, readings, strict=True)
     ]
-    return replace(burst, views=views)
+    is_beyond_doubt = first.is_plain and burst.frame.checked and len(views) == 1
+    return replace(burst, views=views, reading=first.known.values[DELIMITER_CHIRPS:] if is_beyond_doubt else None)
 
 
 def _followed(view: View, known: Chirps, coherent: bool) -> View:
@@ -68,43 +77,53 @@ def _chirps_to_read(burst: Burst) -> Iterator[np.ndarray]:
         yield chirps
 
 
-def _read_view(view: View, burst: Burst, decoder: Decoder, coherent: bool) -> tuple[View, Chirps] | None:
-    """With the chirps behind the preamble, counted from there."""
-    frame, preamble = burst.frame, view.offsets[: view.preamble]
+def _read_loosely(view: View, burst: Burst) -> tuple[Reader, float, np.ndarray, Reading] | None:
+    """With the preamble's SNR, and the chirps as they were tried."""
+    if isinstance(begun := burst.reading, Begun):
+        reader, chirps = Reader(view.baseband, begun.unit, begun.noise_gain), next(_chirps_to_read(burst))
+        return reader, begun.snr, chirps, reader.read_on(begun.reading, chirps)
+    preamble = view.offsets[: view.preamble]
     filter = MatchedFilter(view.baseband).around(preamble).calibrated(preamble)
     noise = filter.typical_noise(preamble)
     snr = float(view.paths[: view.preamble].powers.sum()) / view.preamble / noise
-    if not snr > readable_snr(frame.sf):
+    if not snr > readable_snr(burst.frame.sf):
         return None
-    reader, lock = Reader(view.baseband, math.sqrt(noise), filter.noise_gain), _lock_of(view, 2**frame.sf)
-    options = ((chirps, reader.read(lock, chirps, snr)) for chirps in _chirps_to_read(burst))
-    chirps, reading = max(options, key=lambda option: option[1].snrs.sum())
+    reader, lock = Reader(view.baseband, math.sqrt(noise), filter.noise_gain), _lock_of(view, filter.size)
+    options = ((reader, snr, chirps, reader.read(lock, chirps, snr)) for chirps in _chirps_to_read(burst))
+    return max(options, key=lambda option: option[3].snrs.sum())
+
+
+def _read_view(view: View, burst: Burst, decoder: Decoder, coherent: bool) -> _Read | None:
+    if not (loosely := _read_loosely(view, burst)):
+        return None
+    (reader, snr, chirps, reading), frame = loosely, burst.frame
     (reading, jumps), slopes = without_slip(reading, frame, burst.channel), chirps[:, k.AT_SLOPE].astype(int)
     if (values := sound_values(reader, reading, frame, decoder)) is not None:
         known = Chirps(np.arange(len(values)), values, slopes)
-        return _with_gains(view, reader, reading, known, [view.preamble + each for each in jumps], coherent), known
+        return _with_gains(view, reader, reading, known, [view.preamble + each for each in jumps], coherent)
     if not coherent:
         return None
-    whole = reader.read_in_phase(lock, view.preamble, chirps, snr)
+    whole = reader.read_in_phase(_lock_of(view, 2**frame.sf), view.preamble, chirps, snr)
     reading = Reading(whole.rows[view.preamble :])
     if not reading.has_held_phase or (values := sound_values(reader, reading, frame, decoder)) is None:
         return None
     known = Chirps(np.arange(len(values)), values, slopes)
     fit = fit_steady(reader, whole.offsets, known, float(whole.noises.mean()), is_in_phase=True)
-    return _placed(view, *fit or (whole.offsets, reader.foreseen(whole, snr))), known
+    return _Read(_placed(view, *fit or (whole.offsets, reader.foreseen(whole, snr))), known)
 
 
-def _with_gains(view: View, reader: Reader, reading: Reading, known: Chirps, jumps: list[int], coherent: bool) -> View:
+def _with_gains(view: View, reader: Reader, reading: Reading, known: Chirps, jumps: list[int], coherent: bool) -> _Read:
     """From the first that explains the packet: a steady fit, the tracker, or the reading alone."""
     measured, noise = (
         _measured(view, reader, reading, jumps),
         (view.preamble + reading.noises.sum()) / len(view.offsets),
     )
+    as_read = known.values == reading.values
     if coherent and (fit := fit_steady(reader, measured.offsets, known, noise, is_in_phase=False)):
-        return _placed(view, *fit)
-    unmended = known._replace(indices=view.preamble + known.indices).take(known.values == reading.values)
+        return _Read(_placed(view, *fit), known, bool(as_read.all()) and not jumps)
+    unmended = known._replace(indices=view.preamble + known.indices).take(as_read)
     modelled = _modelled(view, reader.filter, unmended, jumps, coherent)
-    return modelled if modelled and _agrees(modelled, reading) else measured
+    return _Read(modelled if modelled and _agrees(modelled, reading) else measured, known)
 
 
 def _placed(view: View, offsets: Offsets, paths: Paths) -> View:

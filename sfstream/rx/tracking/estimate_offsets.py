@@ -1,6 +1,7 @@
 """The step that follows a whole packet."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from sfstream.rx import work
 from sfstream.rx.decoding.decoders import DecoderChoice, decoder_for
@@ -28,6 +29,7 @@ class EstimateOffsets(Step):
     def process(self, burst: Burst) -> Iterator[Burst]:
         airtime_s = burst.frame.chirp_count * burst.channel.chirp_s
         with work.allowance(min(work.STEP_S, work.SHARE * airtime_s) * len(burst.views)):
-            direct = read_directly(burst, self._decoder, self.coherent) if self.decisions else None
-            estimated = direct or estimate(burst, self._decoder if self.decisions else None, self.coherent)
+            decoder = self._decoder if self.decisions else None
+            direct = decoder and read_directly(burst, decoder, self.coherent)
+            estimated = direct or estimate(replace(burst, reading=None), decoder, self.coherent)
         yield estimated

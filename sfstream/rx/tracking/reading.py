@@ -38,10 +38,18 @@ class Lock(NamedTuple):
     skew: float = 0.0
 
 
+class _Loop(NamedTuple):
+    start_chip: float  # of the lock
+    state: np.ndarray
+    covariance: np.ndarray
+    settings: np.ndarray
+
+
 class Reading(NamedTuple):
     """Of some chirps, in the order in which they were read."""
 
     rows: np.ndarray  # as `kernels.reading` gives them, with each delay made a place in the stream
+    stopped: _Loop | None = None  # as the last row left it
 
     @property
     def values(self) -> np.ndarray:
@@ -154,6 +162,15 @@ def _steadied(lock: Lock, channel: Channel) -> Lock:
     return lock._replace(drift=of_drift * lock.drift, skew=tied + of_skew * (lock.skew - tied))
 
 
+class Begun(NamedTuple):
+    """A burst's reading as `sync` leaves it: of the delimiter and the payload's first chirps."""
+
+    reading: Reading
+    snr: float
+    unit: float
+    noise_gain: float
+
+
 @dataclass(frozen=True)
 class Reader:
     baseband: Baseband
@@ -174,23 +191,24 @@ class Reader:
         chirps = np.concatenate([run_of(range(1 - preamble, 1), 2**channel.sf), chirps])
         return self._read(_steadied(lock, channel), chirps, snr, priors.LOCK_SD, _steady_settings(channel))
 
+    def read_on(self, begun: Reading, chirps: np.ndarray) -> Reading:
+        """All of these chirps, which begin with those that it has read."""
+        assert begun.stopped
+        rest = self._follow(begun.stopped, chirps[len(begun.rows) :])
+        return Reading(np.concatenate([begun.rows, rest.rows]), rest.stopped)
+
     def _read(self, lock: Lock, chirps: np.ndarray, snr: float, lock_sd: float, settings: np.ndarray) -> Reading:
-        channel, origin = self.baseband.channel, 2 * lock.start_chip - self.baseband.start
-        state = np.array([lock.cfo_bins, lock.drift, 0.0, lock.skew, 0.0]), _first_covariance(channel, lock_sd).copy()
-        rows = k.read(
-            self.baseband.iq,
-            origin,
-            self.unit,
-            self.noise_gain,
-            snr,
-            chirps,
-            *state,
-            settings,
-            *kernel_tables(channel.sf),
-        )
-        work.spend(bins=len(chirps) * 2**channel.sf / 2)
-        rows[:, loop.DELAY] += lock.start_chip + chirps[:, k.AT_CHIP]
-        return Reading(rows)
+        state = np.array([lock.cfo_bins, lock.drift, 0.0, lock.skew, 0.0, snr, 0.0, 0.0])
+        covariance = _first_covariance(self.baseband.channel, lock_sd)
+        return self._follow(_Loop(lock.start_chip, state, covariance, settings), chirps)
+
+    def _follow(self, start: _Loop, chirps: np.ndarray) -> Reading:
+        sf, origin = self.baseband.channel.sf, 2 * start.start_chip - self.baseband.start
+        own = _Loop(start.start_chip, start.state.copy(), start.covariance.copy(), start.settings)
+        rows = k.read(self.baseband.iq, origin, self.unit, self.noise_gain, chirps, *own[1:], *kernel_tables(sf))
+        work.spend(bins=len(chirps) * 2**sf / 2)
+        rows[:, loop.DELAY] += start.start_chip + chirps[:, k.AT_CHIP]
+        return Reading(rows, own)
 
     def paths(self, snr: float, chirps: int) -> Paths:
         return Paths((0,), np.zeros((chirps, 1), complex), np.full((chirps, 1), snr * self.unit**2), 1)
