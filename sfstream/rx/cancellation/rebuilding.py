@@ -60,6 +60,8 @@ class Rebuilt:
 
 
 def _payload_values(burst: Burst, payload: bytes, node: int | None, symbols: np.ndarray | None) -> list[int]:
+    if isinstance(burst.reading, np.ndarray):
+        return burst.reading.tolist()
     values = burst.frame.encode(payload, node)
     if block := burst.frame.padded_block(payload):  # real chips pad with what they like, so that has to be heard
         symbols = next(quasi_sf_symbols(burst.views[0], [block], "coherent")) if symbols is None else symbols
