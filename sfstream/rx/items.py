@@ -162,7 +162,8 @@ class Burst:
     views: Sequence[View]  # one per gateway, the strongest first
     frame_llr: float = np.inf  # ln of the odds that there is such a frame, and not a bare preamble
     frame_error_probability: float = 0.0  # that it is really another
-    reading: object = None  # what one built-in step has read of it and the next need not; void behind any other step
+    # What one built-in step has read of it, so that the next need not. Any other step between them makes it void.
+    reading: object = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,19 @@
 """A loud packet is read without a search, and comes out as the thorough way would give it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from receiving import on_air, outcomes, receive
+from receiving import drain, on_air, outcomes, receive
 
+import sfstream
 from sfstream import Channel
 from sfstream.phy.chirps import chirp
 from sfstream.phy.modem import Modem
 from sfstream.protocols.transmission import Transmission, transmission
+from sfstream.rx.demodulation.combine_quasi_sf import CombineQuasiSf
 from sfstream.rx.sync import acquisition, delimiter
-from sfstream.rx.tracking import direct_estimation, estimate_offsets
+from sfstream.rx.tracking import direct_estimation, estimate_offsets, reading
 from sfstream.sim.link import Impairments
 
 PAYLOAD = bytes(range(100, 112))
@@ -50,6 +54,51 @@ def test_both_ways_measure_alike(name, tuning_ppm, monkeypatch):
     close |= {"drift_hz_s": 3 / direct.duration_s, "error_probability": 1e-5}
     for field, value in vars(thorough).items():
         assert getattr(direct, field) == (pytest.approx(value, abs=close[field]) if field in close else value), field
+
+
+def synchronised(sent, snr_db):
+    source = sfstream.from_array(*on_air(sent, snr_db, 0, "crystal"))
+    channel = Channel(sf=sent.modem.sf, protocols="lora" if sent.modem.crc else "sfusion")
+    return source, source.channelize(channel).dechirp().window_accumulate().detect().sync()
+
+
+@pytest.mark.parametrize("name", ["lora", "ldro", "m0", "m2"])
+def test_the_values_that_were_read_stand_for_the_spectra(name):
+    source, bursts = synchronised(PACKETS[name], 0)
+    (plain,) = drain(source, bursts.estimate_offsets().combine_quasi_sf())
+    (scored,) = CombineQuasiSf().process(replace(plain.burst, reading=None))
+    assert isinstance(plain.burst.reading, np.ndarray)
+    for own, other in zip([*plain.symbols, *plain.tail], [*scored.symbols, *scored.tail], strict=True):
+        np.testing.assert_allclose(own, other, atol=0.01)
+
+
+def test_chirps_that_noise_could_rival_are_scored_on_their_spectra(monkeypatch):
+    forbid(monkeypatch, estimate_offsets, "estimate")
+    source, bursts = synchronised(PACKETS["lora"], -7)
+    (burst,) = drain(source, bursts.estimate_offsets())
+    assert burst.reading is None
+
+
+def test_no_payload_chirp_is_read_twice(monkeypatch):
+    calls, read = [], reading.k.read
+    monkeypatch.setattr(reading.k, "read", lambda *given: calls.append(given[4]) or read(*given))
+    source, bursts = synchronised(PACKETS["lora"], 5)
+    (burst,) = drain(source, bursts.estimate_offsets())
+    are_payload = np.concatenate(calls)[:, reading.k.AT_CYCLES] != 0
+    assert np.count_nonzero(are_payload) == burst.frame.chirp_count
+
+
+@pytest.mark.parametrize("is_estimated", [False, True])
+def test_a_step_of_the_users_voids_what_was_read(is_estimated):
+    def spoilt(burst):
+        (view,), iq = burst.views, burst.views[0].baseband.iq
+        first = 2 * round(view.offsets.start_chip[view.preamble + 4]) - view.baseband.start
+        iq[first:][: 2 * 128 * 16] = iq[first:][: 2 * 128 * 16].conj()
+        return burst
+
+    source, bursts = synchronised(PACKETS["lora"], 5)
+    bursts = bursts.estimate_offsets().map(spoilt) if is_estimated else bursts.map(spoilt).estimate_offsets()
+    assert [packet.verified for packet in drain(source, bursts.combine_quasi_sf().block_decode())] == [False]
 
 
 @pytest.mark.parametrize("jump_hz", [-130, 100])

@@ -98,11 +98,17 @@ class Cancel(Step):
 
     def _search(self, round: Round) -> _Search:
         assert self._canceller
+        self._decoder = self._decoder or self._declared_decoder()
         self._behind_decoder = self._behind_decoder or Receiver(*(make() for make in self._makers[self._decoder :]))
         steps = [make() for make in self._makers[: self._decoder]]
         if syncs := [index for index, step in enumerate(steps) if getattr(step, "accepts", None) is Detected]:
             steps.insert(syncs[-1], _WithoutRemainders(self._canceller))
         return _Search(steps, _Findings(self._canceller, round))
+
+    def _declared_decoder(self) -> int:
+        """A preamble may be passed on before any packet has shown which step makes them."""
+        emitted = [getattr(make(), "emits", None) for make in self._makers]
+        return emitted.index(Packet) + 1 if Packet in emitted else len(emitted)
 
     def watch(self, passed: int, item: Any) -> None:
         if isinstance(item, Baseband | Detected | Burst):

@@ -31,12 +31,13 @@ from sfstream.rx.tracking.steady import fit_steady
 from sfstream.rx.tracking.track import Chirps, Track
 
 MOST_UNEXPLAINED = 0.1  # of the power. A model that leaves more blurs each chirp over its taps, and so over values.
+PLAIN_OVER_READABLE = 2.0  # noise makes a peak so high in under one chirp in 10^8
 
 
 class _Read(NamedTuple):
     view: View
     known: Chirps  # behind the preamble, counted from there
-    is_plain: bool = False  # no value needed mending, and each has the size and phase that a steady fit gives it
+    is_plain: bool = False  # each chirp is loud, needed no mending, and has the size and phase of a steady fit
 
 
 def _lock_of(view: View, size: int) -> Lock:
@@ -120,7 +121,8 @@ def _with_gains(view: View, reader: Reader, reading: Reading, known: Chirps, jum
     )
     as_read = known.values == reading.values
     if coherent and (fit := fit_steady(reader, measured.offsets, known, noise, is_in_phase=False)):
-        return _Read(_placed(view, *fit), known, bool(as_read.all()) and not jumps)
+        are_loud = reading.own_snrs.min() > PLAIN_OVER_READABLE * readable_snr(reader.baseband.channel.sf)
+        return _Read(_placed(view, *fit), known, bool(are_loud and as_read.all()) and not jumps)
     unmended = known._replace(indices=view.preamble + known.indices).take(as_read)
     modelled = _modelled(view, reader.filter, unmended, jumps, coherent)
     return _Read(modelled if modelled and _agrees(modelled, reading) else measured, known)

@@ -13,6 +13,7 @@ from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.cancellation import cancel, canceller
 from sfstream.rx.cancellation.rebuilding import rebuild
 from sfstream.rx.cancellation.subtraction import subtract_packet
+from sfstream.rx.decoding import block_decode
 from sfstream.rx.decoding.block_decode import BlockDecode
 from sfstream.rx.demodulation.combine_quasi_sf import CombineQuasiSf
 from sfstream.rx.receiver import Receiver
@@ -106,6 +107,14 @@ def test_a_packet_under_a_loud_one_is_searched_for_once_whether_that_is_subtract
     samples = crowd((loud, "lora", 0.02, 3), (b"under", "lora", 0.1, -3))
     assert good(receive(samples, RATE_HZ, CHANNEL)) == [loud, b"under"]
     assert sum(abs(chip / BANDWIDTH_HZ - 0.1) < 0.02 for chip in starts) == 1
+
+
+def test_a_buried_packet_is_found_even_if_no_packet_comes_before_it(monkeypatch):
+    monkeypatch.setattr(delimiter, "readable_snr", lambda sf: np.inf)
+    monkeypatch.setattr(block_decode, "REPORTED_FAILURE_LLR", np.inf)
+    samples = crowd((bytes(range(100)), "lora", 0.02, 3), (b"under", "lora", 0.1, -3))
+    samples[round(0.2 * RATE_HZ) :] = samples[round(0.2 * RATE_HZ) :].conj()
+    assert [packet.payload for packet in receive(samples, RATE_HZ, CHANNEL)] == [b"under"]
 
 
 def test_each_round_uncovers_one_more_packet():
