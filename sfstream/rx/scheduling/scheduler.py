@@ -61,7 +61,7 @@ class _Signal(Generic[F]):
 
     preamble: Preamble
     extent: Extent
-    has_frame: bool
+    has_likely_frame: bool
     pending: F | None  # until its last sample has come
 
 
@@ -183,14 +183,13 @@ class Scheduler(Generic[F]):
             yield from self._settle(attempt, result)
 
     def _is_buried(self, attempt: _Attempt[F]) -> bool:
-        """Whether a search is about to begin under a loud packet that has a frame."""
+        """Whether a search is about to begin under a loud packet that is likely to decode."""
         preamble = attempt.acquisition.preamble
         if attempt.acquisition.is_cheap or attempt.has_searched:
             return False
         stop_chip = _stop_chip(preamble, self._size) + MASK_CHIRPS * self._size
-        loud = (
-            each.extent for each in self._signals if each.has_frame and each.extent.snr > BURYING_SHARE * self._size
-        )
+        packets = (each.extent for each in self._signals if each.has_likely_frame)
+        loud = (each for each in packets if each.snr > BURYING_SHARE * self._size)
         return any(each.start < stop_chip and preamble.start_chip < each.end for each in loud)
 
     def _give_up(self, attempt: _Attempt[F], kind: Literal["unsearched", "preamble"] = "unsearched") -> None:
@@ -253,7 +252,8 @@ class Scheduler(Generic[F]):
     def _settle(self, attempt: _Attempt, result: F | None) -> Iterator[F]:
         is_clear = result is not None and result.is_clear
         if result and (result.frame or is_clear):
-            signal = _Signal(result.preamble, result.extent, bool(result.frame), result if result.frame else None)
+            is_likely = bool(result.frame) and result.error_probability < 0.5
+            signal = _Signal(result.preamble, result.extent, is_likely, result if result.frame else None)
             hides = partial(self._acquirer.hides, size=self._size)
             if any(hides(each.extent, signal.extent) for each in self._signals):
                 return

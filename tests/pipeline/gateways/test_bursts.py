@@ -15,8 +15,8 @@ import pytest
 from sfstream import fuse_gateways, load_pipeline
 from sfstream.io.bursts.reader import Piece, read_bursts
 from sfstream.io.bursts.writer import quantised
-from sfstream.operators.dechirp import dechirp
 from sfstream.pipeline.receiving import receive_with_excerpts
+from sfstream.rx.detection import dechirp
 
 FROZEN = Path(__file__).parent / "frozen/version1.bursts"
 PATIENCE_S = 120
@@ -80,10 +80,10 @@ def test_an_hour_of_silence_is_not_dechirped(air, monkeypatch):
     beats = [{"channel": 0, "port": 0, "start": second * 250_000} for second in range(2, 3600)]
     later = [message | {"start": message["start"] + 3600 * 250_000} for message in rest]
     (air.folder / "long.bursts").write_bytes(packed([header, *rest, *beats, *later]))
-    emitted, emit = [], dechirp._emit
-    monkeypatch.setattr(dechirp, "_emit", lambda self, item: emitted.append(len(item.rows)) or emit(self, item))
+    counts, compress = [], dechirp.compress
+    monkeypatch.setattr(dechirp, "compress", lambda samples, sf: counts.append(len(samples)) or compress(samples, sf))
     assert air.heard("fuse", air.folder / "long.bursts") == [(b"v1", 1)] * 2
-    assert 0 < sum(emitted) * 128 / 125e3 < 2
+    assert 0 < sum(counts) / 250e3 < 2
 
 
 def test_bursts_go_through_standard_output_and_input(air):
