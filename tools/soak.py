@@ -86,14 +86,14 @@ def must_arrive(packet: Sent) -> bool:
     )
 
 
-def compare(on_air: list[Sent], received: list[str]) -> tuple[set[int], int]:
-    """The indices of the packets that arrived, and the count of reports that match none. Payloads recur each loop."""
-    per_loop, arrived, strays, position = len({packet.payload for packet in on_air}), set(), 0, 0
-    for payload in received:
+def compare(on_air: list[Sent], received: list[dict]) -> tuple[set[int], list[dict]]:
+    """The indices of the packets that arrived, and the reports that match none. Payloads recur each loop."""
+    per_loop, arrived, strays, position = len({packet.payload for packet in on_air}), set(), [], 0
+    for report in received:
         ahead = range(position, min(position + max(1, per_loop - 1), len(on_air)))
-        index = next((index for index in ahead if on_air[index].payload == payload), None)
+        index = next((index for index in ahead if on_air[index].payload == report["payload"]), None)
         if index is None:
-            strays += 1
+            strays.append(report)
         else:
             arrived.add(index)
             position = index + 1
@@ -151,15 +151,17 @@ def main() -> None:
         for packet in loop
         if packet.start_s + turn_s < length_s
     ]
-    arrived, strays = compare(on_air, [report["payload"] for report in reports if report["verified"]])
+    arrived, strays = compare(on_air, [report for report in reports if report["verified"]])
     due = {index for index, packet in enumerate(on_air) if packet.end_s <= length_s and must_arrive(packet)}
     for index in sorted(due - arrived):
         print(f"missing: the packet at {on_air[index].start_s:.1f} s, with faults {faults_within(on_air[index])}")
+    for stray in strays:
+        fault = "doubled or out of turn" if any(stray["payload"] == each.payload for each in loop) else "never sent"
+        print(f"{fault}: {json.dumps(stray)}")
     gapped = sum(bool(faults_within(on_air[index])) for index in due)
     print(f"{len(on_air)} packets sent; {len(due & arrived)} of the {len(due)} due arrived ({gapped} due across a gap)")
-    print(
-        f"{len(arrived - due)} of the {len(on_air) - len(due)} that a fault cut arrived too; {strays} wrong or doubled"
-    )
+    cut = len(on_air) - len(due)
+    print(f"{len(arrived - due)} of the {cut} that a fault cut arrived too; {len(strays)} wrong or doubled")
     _, early_mb, _, late_mb = (float(np.median(quarter)) for quarter in np.array_split(memory_mb, 4))
     print(f"memory: {early_mb:.0f} MB in the second quarter, {late_mb:.0f} in the last, {max(memory_mb):.0f} at most")
     passed = due <= arrived and not strays and late_mb - early_mb <= MAX_GROWTH_MB

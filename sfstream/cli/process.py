@@ -3,6 +3,7 @@
 import atexit
 import gc
 import sys
+from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 
@@ -19,13 +20,24 @@ def _import_without(module: str, optional: str) -> None:
             del sys.modules[optional]
 
 
-def _keep_freed_memory() -> None:
-    """Stop glibc from handing each array back to the kernel, only to fault it in again for the next."""
+@cache
+def _from_glibc(name: str) -> Callable[..., int] | None:
     import ctypes
 
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+    return getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing each array back to the kernel, only to fault it in again for the next."""
+    if mallopt := _from_glibc("mallopt"):
         mallopt(M_MMAP_THRESHOLD, 2**23)
         mallopt(M_TRIM_THRESHOLD, 2**26)
+
+
+def release_freed_memory() -> None:
+    """Or a long run would for ever hold what its costliest packet took."""
+    if malloc_trim := _from_glibc("malloc_trim"):
+        malloc_trim(0)
 
 
 @cache
@@ -37,5 +49,4 @@ def prepare_for_receiving() -> None:
     gc.freeze()
     gc.enable()
     atexit.register(gc.freeze)  # nor need they be taken apart at the end: commands close their own files
-    if sys.platform == "linux":
-        _keep_freed_memory()
+    _keep_freed_memory()

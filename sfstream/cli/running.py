@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from sfstream.cli.process import release_freed_memory
 from sfstream.cli.terminal import StatusLine, erase_status, say_at_once
 from sfstream.rx import work
 from sfstream.rx.items import Samples
@@ -16,6 +17,7 @@ from sfstream.stream.source import Source
 
 LOAD_MEMORY_S = 5.0
 HURRY_EVERY_S = 0.1
+RELEASE_EVERY_S = 5.0
 
 
 @dataclass
@@ -107,7 +109,7 @@ def run_with_status(
 
     def feed() -> None:
         nonlocal is_reading
-        chunks = source.chunks()
+        chunks, released_at = source.chunks(), time.perf_counter()
         try:
             while stop is not None or progress.stopped_by is None:
                 is_reading = True
@@ -118,6 +120,9 @@ def run_with_status(
                 began = time.perf_counter()
                 source.emit(chunk)
                 progress.add(chunk, time.perf_counter() - began)
+                if began > released_at + RELEASE_EVERY_S:
+                    release_freed_memory()
+                    released_at = began
                 if line.is_due():
                     line.draw(status(progress))
         except _StopWaiting:

@@ -59,8 +59,13 @@ def test_a_workers_death_is_an_error():
         list(packets)
 
 
-def test_work_is_shed_at_once_and_taken_back_slowly(caplog):
-    overload = Overload()
-    assert [overload.update(backlog, 1) for backlog in (0.1, 0.3, 0.8, 0.3)] == [0, 1, 3, 3]
+def test_work_is_shed_as_a_backlog_grows_and_taken_back_slowly(caplog):
+    overload = Overload(queue_s=8)
+    assert [overload.update(backlog, 1) for backlog in (0.1, 0.3, 0.4, 0.8, 0.3)] == [0, 0, 1, 3, 3]
     assert [overload.update(0, 3) for _ in range(6)] == [3, 2, 2, 1, 1, 0]
     assert len(caplog.records) == 2
+
+
+def test_a_backlog_that_drains_by_itself_sheds_nothing():
+    overload = Overload(queue_s=8)
+    assert not any(overload.update(backlog, 0.1) for backlog in [0, *np.linspace(0.7, 0, 80)])

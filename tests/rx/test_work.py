@@ -88,3 +88,12 @@ def test_a_run_that_is_stopping_searches_no_more_but_reads_what_is_loud(monkeypa
     with work.stopping():
         assert (receive(*faint, channel), outcomes(receive(*loud, channel))) == ([], [(b"still heard", True)])
     assert outcomes(receive(*faint, channel)) == [(b"faint", True)]
+
+
+@pytest.mark.parametrize("heard_share", [0.5, 0.6])
+def test_a_packet_that_is_cut_off_costs_no_search_for_a_jump(heard_share):
+    samples, rate_hz = on_air(transmission(b"cut off", sf=12, m=3), -26)
+    *_, whole_s = run(samples, rate_hz, Channel())
+    packets, _, cut_s = run(samples[: round(heard_share * len(samples))], rate_hz, Channel())
+    assert [packet.verified for packet in packets] == [False]
+    assert cut_s < 1.5 * whole_s

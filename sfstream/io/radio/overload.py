@@ -3,6 +3,7 @@
 import logging
 
 BACKLOGS = (0.25, 0.5, 0.75)  # shares of the queue at which each level of `graph.shed` begins
+LOOK_EVERY = 1 / 16  # of the queue, worked off
 CALM_S = 5.0  # of signal without a backlog, before a level is taken back
 GIVEN_UP = (
     "the faintest packets, and those under others",
@@ -14,12 +15,24 @@ log = logging.getLogger("sfstream")
 
 
 class Overload:
-    def __init__(self) -> None:
+    """One costly packet leaves a backlog that drains by itself. Only one that stands and grows calls for shedding."""
+
+    def __init__(self, queue_s: float) -> None:
         self.level = self._worst = 0
-        self._calm_s = 0.0
+        self._calm_s = self._since_look_s = self._last_seen = 0.0
+        self._look_every_s = LOOK_EVERY * queue_s
+
+    def _needed(self, backlog: float, block_s: float) -> int:
+        self._since_look_s += block_s
+        if backlog >= BACKLOGS[-1]:
+            return len(BACKLOGS)
+        if self._since_look_s < self._look_every_s:
+            return 0
+        before, self._last_seen, self._since_look_s = self._last_seen, backlog, 0.0
+        return sum(backlog >= each for each in BACKLOGS) if backlog >= before >= BACKLOGS[0] else 0
 
     def update(self, backlog: float, block_s: float) -> int:
-        needed = sum(backlog >= each for each in BACKLOGS)
+        needed = self._needed(backlog, block_s)
         self._calm_s = self._calm_s + block_s if backlog < BACKLOGS[0] / 2 else 0.0
         if needed > self.level:
             self.level = needed

@@ -59,6 +59,12 @@ class Reader(threading.Thread):
         self._heard_at = time.monotonic()
         self._remind_at = -math.inf
 
+    @property
+    def queue_s(self) -> float:
+        """The signal that a full queue holds."""
+        device = self.device
+        return QUEUE_BYTES / (2 * np.dtype(device.dtype).itemsize * len(device.request.rx_channels) * device.rate_hz)
+
     def run(self) -> None:
         try:
             retry_s = FIRST_RETRY_S

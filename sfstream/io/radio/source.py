@@ -141,7 +141,7 @@ class Radio(Source):
     def _listen(self) -> Generator[Samples | None, None, None]:
         try:
             self.start()
-            overload, level = Overload(), 0
+            overload, level = Overload(self._reader.queue_s), 0
             for block in self._blocks():
                 if block is None:
                     flush(self)  # a packet that ended just before must not wait for the radio's return

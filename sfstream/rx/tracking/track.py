@@ -149,6 +149,10 @@ class Track:
             self.origin_chip + (index + self._shifts(index)) * self.filter.size + chips + self.beam[0, h.AMBIGUITY]
         )
 
+    def has_samples(self, index: int) -> bool:
+        """Whether this chirp lies neither in a gap nor past the stream's end."""
+        return bool(self.filter.noise(Offsets(np.array([self.chip(index)]), *np.zeros((2, 1))))[0] < np.inf)
+
     def follow(self, chirps: Chirps, jumps: Collection[int] = (), effort: float = 1.0) -> "Track":
         """Hear more chirps. The carrier may jump just before those in `jumps`. `effort` scales the beam."""
         track, done = self, 0
