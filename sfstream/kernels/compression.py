@@ -1,11 +1,13 @@
 """Correlation by overlap-save, cut into rows of unit mean power whose loud pulses are squeezed."""
 
+from typing import Any
+
 import numpy as np
 
 from sfstream.kernels.compiled import helper, kernel
 from sfstream.kernels.energy import energy_of
 from sfstream.kernels.fft import convolve
-from sfstream.kernels.lanes import LANES, any_above, every, larger, load, root, store, swap_parts
+from sfstream.kernels.lanes import LANES, alternate, any_above, every, larger, load, root, store, swap_parts
 
 KNEE = 6.0  # noise passes this power once in 400, so faint pulses lose nothing
 HEADROOM = 0.4  # amplitudes stay within this share above the knee's, and so powers under twice the knee
@@ -19,17 +21,18 @@ def squeeze(power: np.float32) -> float:
 
 
 @helper
-def _normalise(row: np.ndarray, out: np.ndarray) -> None:
+def _unit_gain(row: np.ndarray) -> Any:
     energy = energy_of(row)
-    gain = every(min(np.sqrt(len(row) / energy), 1e38) if energy > 0 else 0)
-    knee, one, headroom = every(KNEE), every(1), every(HEADROOM)
-    for i in range(0, len(row), LANES):
-        pulses = load(row, i) * gain
-        powers = pulses * pulses + swap_parts(pulses * pulses)
-        if any_above(powers, np.float32(KNEE)):  # seldom
-            share = root(knee / larger(powers, knee))
-            pulses = pulses * share * (one + headroom * (one - share))
-        store(out, i, pulses)
+    return every(min(np.sqrt(len(row) / energy), 1e38) if energy > 0 else 0)
+
+
+@helper
+def _squeezed(pulses: Any) -> Any:
+    powers = pulses * pulses + swap_parts(pulses * pulses)
+    if not any_above(powers, np.float32(KNEE)):  # nearly always
+        return pulses
+    share = root(every(KNEE) / larger(powers, every(KNEE)))
+    return pulses * share * (every(1) + every(HEADROOM) * (every(1) - share))
 
 
 @kernel("void(complex64[::1], complex64[::1], complex64[::1], complex64[:, ::1])")
@@ -40,7 +43,33 @@ def correlate_rows(samples: np.ndarray, response: np.ndarray, table: np.ndarray,
     for first in range(0, len(rows), per_transform):
         convolve(samples[first * width :], response, table, work, rows[first])
         for row in range(per_transform):
-            _normalise(work[row * width : (row + 1) * width], rows[first + row])
+            pulses, out = work[row * width : (row + 1) * width], rows[first + row]
+            gain = _unit_gain(pulses)
+            for i in range(0, width, LANES):
+                store(out, i, _squeezed(load(pulses, i) * gain))
+
+
+@kernel("void(complex64[::1], complex64[::1], complex64[::1], float32[::1], complex64[:, ::1])")
+def correlate_sparse_rows(
+    samples: np.ndarray, response: np.ndarray, table: np.ndarray, weights: np.ndarray, rows: np.ndarray
+) -> None:
+    """The same from samples at half the rows' rate. Odd columns are the three pairs around them, so weighted."""
+    size, padded = rows.shape[1] // 2, np.empty(len(response) + LANES, np.complex64)
+    work, per_transform = padded[LANES:], len(response) // size - 1
+    near, middle, far = every(weights[0]), every(weights[1]), every(weights[2])
+    for first in range(0, len(rows), per_transform):
+        convolve(samples[first * size :], response, table, work, rows[first])
+        store(padded, 0, load(work, len(work) - LANES))  # the lags just before the first lack only a few samples
+        for row in range(per_transform):
+            out, gain = rows[first + row], _unit_gain(work[row * size : (row + 1) * size])
+            for i in range(0, size, LANES):
+                at = LANES + row * size + i
+                even = load(padded, at)
+                odd = (even + load(padded, at + 1)) * near + (load(padded, at - 1) + load(padded, at + 2)) * middle
+                odd = odd + (load(padded, at - 2) + load(padded, at + 3)) * far
+                early, late = alternate(even * gain, odd * gain)
+                store(out, 2 * i, _squeezed(early))
+                store(out, 2 * i + LANES, _squeezed(late))
 
 
 @kernel("float64(float64[::1], float64[::1], int64, float64, float64, float64, float64, int64)")

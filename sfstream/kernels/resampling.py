@@ -50,21 +50,27 @@ def _twins(picked: np.ndarray, first: int, tap: int) -> Any:
     return load(picked, first + tap) + load(picked, first + MIN_TAPS // 2 - 1 - tap)
 
 
+@helper
+def _add_four_taps(picked: np.ndarray, taps: np.ndarray, tap: int, so_far: np.ndarray, out: np.ndarray) -> None:
+    """These four share their loads, and all eight would not fit the registers."""
+    a, b, c, d = tap, 3 - tap, 4 + tap, 7 - tap
+    wa, wb, wc, wd = every(taps[4 * a]), every(taps[4 * b]), every(taps[4 * c]), every(taps[4 * d])
+    for n in range(0, len(out), LANES):
+        outer = load(so_far, n) + _twins(picked, n, a) * wa + _twins(picked, n, b) * wb
+        store(out, n, outer + _twins(picked, n, c) * wc + _twins(picked, n, d) * wd)
+
+
 @kernel("void(complex64[::1], float32[::1], complex64[::1])")
 def halve(samples: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
     """`polyphase` for a step of two, the usual one. Its taps are symmetric, and every other one is zero."""
     half, middle = MIN_TAPS // 2, every(taps[MIN_TAPS - 2])
     picked, between = np.empty(HALVED + half, np.complex64), np.empty(HALVED + half, np.complex64)
-    w0, w1, w2, w3 = every(taps[0]), every(taps[4]), every(taps[8]), every(taps[12])  # held in registers
-    w4, w5, w6, w7 = every(taps[16]), every(taps[20]), every(taps[24]), every(taps[28])
     for first in range(0, len(out), HALVED):
         count = min(HALVED, len(out) - first)
         for i in range(0, count + half, LANES):
             a, b = load(samples, 2 * (first + i)), load(samples, 2 * (first + i) + LANES)
             store(picked, i, evens(a, b))
             store(between, i, evens(swap_1(a), swap_1(b)) * middle)
-        for n in range(0, count, LANES):
-            outer = _twins(picked, n, 0) * w0 + _twins(picked, n, 1) * w1 + _twins(picked, n, 2) * w2
-            inner = _twins(picked, n, 3) * w3 + _twins(picked, n, 4) * w4 + _twins(picked, n, 5) * w5
-            core = load(between, n + half // 2 - 1) + _twins(picked, n, 6) * w6 + _twins(picked, n, 7) * w7
-            store(out, first + n, outer + inner + core)
+        part = out[first : first + count]
+        _add_four_taps(picked, taps, 0, between[half // 2 - 1 :], part)
+        _add_four_taps(picked, taps, 1, part, part)

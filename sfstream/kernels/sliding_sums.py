@@ -7,7 +7,19 @@ evenly, so R adds up whatever the carrier offset, and P + LAG_WEIGHT |R| is part
 import numpy as np
 
 from sfstream.kernels.compiled import helper, kernel
-from sfstream.kernels.lanes import FLOATS, any_above, every, larger, load, root, splat, store, where_above
+from sfstream.kernels.lanes import (
+    FLOATS,
+    LANES,
+    any_above,
+    every,
+    larger,
+    load,
+    parts_of,
+    root,
+    splat,
+    store,
+    where_above,
+)
 
 LAG_WEIGHT = 1.5  # 2 is best for a steady carrier; drift turns R during a long window
 SEGMENT_ROWS = 4  # rows are first summed straight down in segments of this many, and in pairs of those
@@ -18,14 +30,24 @@ TILE = 128  # columns at a time: a window's segments then fit in the fastest cac
 
 
 @helper
-def _add_row(row: np.ndarray, previous: np.ndarray, segment: np.ndarray, pad: int) -> None:
-    power, lag_real, lag_imag = segment[0, pad:], segment[1, pad:], segment[2, pad:]
-    now, before = row.view(np.float32), previous.view(np.float32)
-    for i in range(len(row)):
-        real, imag = now[2 * i], now[2 * i + 1]
-        power[i] += real * real + imag * imag
-        lag_real[i] += real * before[2 * i] + imag * before[2 * i + 1]
-        lag_imag[i] += imag * before[2 * i] - real * before[2 * i + 1]
+def _add_rows(rows: np.ndarray, previous: np.ndarray, segment: np.ndarray, pad: int, is_begun: bool) -> None:
+    """To a segment's sums. What it holds is overwritten, unless it has been begun."""
+    width, stride = len(previous), segment.shape[1]
+    for column in range(0, width, FLOATS):
+        power = lag_real = lag_imag = splat(0j)
+        if is_begun:
+            power, lag_real = load(segment, pad + column), load(segment, stride + pad + column)
+            lag_imag = load(segment, 2 * stride + pad + column)
+        real, imag = parts_of(load(previous, column), load(previous, column + LANES))
+        for at in range(column, rows.size, width):
+            last_real, last_imag = real, imag
+            real, imag = parts_of(load(rows, at), load(rows, at + LANES))
+            power = power + real * real + imag * imag
+            lag_real = lag_real + real * last_real + imag * last_imag
+            lag_imag = lag_imag + imag * last_real - real * last_imag
+        store(segment, pad + column, power)
+        store(segment, stride + pad + column, lag_real)
+        store(segment, 2 * stride + pad + column, lag_imag)
 
 
 @helper
@@ -97,10 +119,8 @@ def _note_peaks(margin: np.ndarray, best: np.ndarray, row: int, chirps: int, cou
 
 
 @helper
-def _close(
-    segment: np.ndarray, pad: int, single: np.ndarray, pair: np.ndarray, keep: np.float32, is_paired: bool
-) -> None:
-    """Wrap a finished segment's ends around, move it to its slot, and add it to what is kept of its pair, if any."""
+def _close(segment: np.ndarray, pad: int, pair: np.ndarray, keep: np.float32, is_paired: bool) -> None:
+    """Wrap a finished segment's ends around, and add it to what is kept of its pair, if any."""
     width = segment.shape[1] - 2 * pad
     for part in range(3):
         fresh = segment[part]
@@ -108,12 +128,10 @@ def _close(
             fresh[i], fresh[pad + width + i] = fresh[width + i], fresh[pad + i]
         for i in range(len(fresh) if is_paired else 0):
             pair[part, i] = pair[part, i] * keep + fresh[i]
-        for i in range(len(fresh)):
-            single[part, i], fresh[i] = fresh[i], 0
 
 
 @kernel(
-    "int64(complex64[:, ::1], int64, complex64[::1], float32[:, :, ::1], float32[:, :, ::1], float32[:, ::1],"
+    "int64(complex64[:, ::1], int64, complex64[::1], float32[:, :, ::1], float32[:, :, ::1],"
     " int64[:, ::1], float32[:, ::1], float64[:, ::1])"
 )
 def accumulate(
@@ -122,7 +140,6 @@ def accumulate(
     previous: np.ndarray,
     singles: np.ndarray,
     pairs: np.ndarray,
-    segment: np.ndarray,
     windows: np.ndarray,
     limits: np.ndarray,
     peaks: np.ndarray,
@@ -130,21 +147,23 @@ def accumulate(
     """Fill `peaks` with (first row, rows, middle column, slope, margin), and return how many there are.
 
     A window is (rows, step, slopes). Its limits are a threshold and a margin per unit above it, for P and then for
-    P + LAG_WEIGHT |R|. The row before, the rings of past segments and of their pairs, and the unfinished segment carry
-    over between calls. A ring has a power of two of slots, as many as its longest window has parts.
+    P + LAG_WEIGHT |R|. The row before, and the rings of segments and of their pairs, carry over between calls.
+    A ring has a power of two of slots, as many as its longest window has parts.
     """
     width = rows.shape[1]
-    pad = (segment.shape[1] - width) // 2
+    pad = (singles.shape[2] - width) // 2
     margin, best, found = np.zeros(width, np.float32), np.zeros(width, np.float32), 0
     places = np.empty((2 * pad + 1, max(len(singles), len(pairs))), np.int64)
-    for index in range(len(rows)):
-        _add_row(rows[index], rows[index - 1] if index else previous, segment, pad)
-        row = first_row + index
+    done = 0
+    while done < len(rows):
+        number, begun = divmod(first_row + done, SEGMENT_ROWS)
+        segment, part = singles[number % len(singles)], rows[done : done + SEGMENT_ROWS - begun]
+        _add_rows(part, rows[done - 1] if done else previous, segment, pad, begun > 0)
+        done += len(part)
+        row = first_row + done - 1
         if (row + 1) % SEGMENT_ROWS:
-            continue
-        number = row // SEGMENT_ROWS
-        single, pair = singles[number % len(singles)], pairs[number // 2 % len(pairs)]
-        _close(segment, pad, single, pair, np.float32(number % 2), len(pairs) > 1)
+            break
+        _close(segment, pad, pairs[number // 2 % len(pairs)], np.float32(number % 2), len(pairs) > 1)
         for w in range(len(windows)):
             chirps, step, slopes = windows[w, 0], windows[w, 1], windows[w, 2]
             if (row + 1) % step == 0:

@@ -1,7 +1,6 @@
 """The recent past of a sample stream, addressed by absolute index."""
 
 from collections import deque
-from itertools import pairwise
 
 import numpy as np
 
@@ -17,18 +16,15 @@ def _is_plain(samples: np.ndarray) -> bool:
     return samples.ndim == 1 and samples.dtype == np.complex64 and samples.flags.carray
 
 
-def _as_one(parts: list[np.ndarray]) -> np.ndarray | None:
+def _as_one(before: np.ndarray, after: np.ndarray) -> np.ndarray | None:
     """If they follow each other within one array."""
-    whole = parts[0].base
-    if not (isinstance(whole, np.ndarray) and _is_plain(whole) and all(part.base is whole for part in parts)):
+    whole = before.base
+    if not (isinstance(whole, np.ndarray) and after.base is whole and all(map(_is_plain, (whole, before, after)))):
         return None
-    origin = _address(whole)
-    first = stop = (_address(parts[0]) - origin) // whole.itemsize
-    for part in parts:
-        if not _is_plain(part) or (stop > first and _address(part) != origin + stop * whole.itemsize):
-            return None
-        stop += len(part)
-    return whole[first:stop]
+    if (address := _address(before)) + before.nbytes != _address(after):
+        return None
+    first = (address - _address(whole)) // whole.itemsize
+    return whole[first : first + len(before) + len(after)]
 
 
 class SampleBuffer:
@@ -39,8 +35,10 @@ class SampleBuffer:
         self.stop = 0  # one past the newest sample
 
     def append(self, start: int, samples: np.ndarray) -> None:
+        is_next, self.stop = self.chunks and start == self.stop, start + len(samples)
+        if is_next and (joined := _as_one(self.chunks[-1][1], samples)) is not None:
+            start, samples = self.chunks.pop()[0], joined
         self.chunks.append((start, samples))
-        self.stop = start + len(samples)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """A copy, with zeros wherever nothing is held."""
@@ -57,21 +55,16 @@ class SampleBuffer:
 
     def view(self, start: int, stop: int) -> np.ndarray:
         """Like `read`, but not to be changed: it is copied only if it must be."""
-        held = [(first, samples) for first, samples in self.chunks if first < stop and start < first + len(samples)]
-        if held and (first := held[0][0]) <= start and stop <= (end := held[-1][0] + len(held[-1][1])):
-            whole = held[0][1] if len(held) == 1 else _as_one([samples for _, samples in held])
-            if whole is not None and len(whole) == end - first and _is_plain(whole):
-                return whole[start - first : stop - first]
+        for first, samples in reversed(self.chunks):
+            if first <= start:
+                if stop <= first + len(samples) and _is_plain(samples):
+                    return samples[start - first : stop - first]
+                break
         return self.read(start, stop)
 
     def seams(self, start: int, stop: int) -> list[int]:
         """The places between these at which a `view` would have to copy."""
-        pairs = pairwise(self.chunks)
-        return [
-            at
-            for (_, before), (at, after) in pairs
-            if start < at < stop and (before.base is not after.base or after.base is None)
-        ]
+        return [at for at, _ in self.chunks if start < at < stop]
 
     def replace(self, start: int, samples: np.ndarray) -> None:
         """Put these in the place of some that are held. The old arrays stay as they are, since others share them."""

@@ -45,6 +45,20 @@ def test_correlate_rows(scale):
     assert np.allclose(rows, plain * plain_squeeze(np.abs(plain) ** 2), atol=1e-4)
 
 
+def test_correlate_sparse_rows():
+    samples, template, weights = gaussian(7 * WIDTH), gaussian(WIDTH), np.array([0.6, -0.2, 0.1], np.float32)
+    samples[300 : 300 + WIDTH] += template
+    rows, even = np.empty((6, 2 * WIDTH), np.complex64), np.correlate(samples, template)[:-1]
+    odd = np.convolve(even, [*weights[::-1], *weights])[3:-2]
+    plain = np.column_stack([even, odd]).reshape(rows.shape)
+    plain /= np.sqrt(np.mean(np.abs(plain[:, ::2]) ** 2, axis=1, keepdims=True))
+    response = matched_response(template, 4 * WIDTH)
+    compression.correlate_sparse_rows(samples, response, twiddles(4 * WIDTH), weights, rows)
+    misses = np.abs(rows - plain * plain_squeeze(np.abs(plain) ** 2)).reshape(2, -1)
+    assert misses[:, 4:-6].max() < 1e-4
+    assert misses[1, :4].max() < 0.2 and misses[0, -6:].max() < 0.2  # where two transforms meet
+
+
 def plain_peaks(rows, stop, chirps, step, slopes, limits):
     """Of the window that ends before row `stop`."""
     segment = sliding_sums.SEGMENT_ROWS * (1 + (step > sliding_sums.SEGMENT_ROWS))
@@ -71,8 +85,8 @@ def test_accumulate(window, excess):
     (chirps, step, _), rows, pad = window, gaussian(176, 2 * WIDTH), 20
     rows[:, [0, 100]] += 1.2
     limits = np.array([[chirps + excess * chirps**0.5, 0.1, chirps + (1 + 2 * excess) * chirps**0.5, 0.1]], np.float32)
-    segment, peaks, found = np.zeros((3, rows.shape[1] + 2 * pad), np.float32), np.empty((3000, 5)), 0
-    state = *np.zeros((2, 16, *segment.shape), np.float32), segment, np.array([window]), limits
+    peaks, found = np.empty((3000, 5)), 0
+    state = *np.zeros((2, 16, 3, rows.shape[1] + 2 * pad), np.float32), np.array([window]), limits
     for first, stop in ((0, 7), (7, len(rows))):
         found += sliding_sums.accumulate(rows[first:stop], first, rows[first - 1].copy(), *state, peaks[found:])
     stops = range(chirps + step, len(rows) + 1, step)

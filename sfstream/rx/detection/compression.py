@@ -8,9 +8,15 @@ from functools import cache
 
 import numpy as np
 
-from sfstream.kernels.compression import correlate_rows
+from sfstream.kernels.compression import correlate_rows, correlate_sparse_rows
 from sfstream.kernels.fft import matched_response, twiddles
+from sfstream.kernels.lanes import aligned
+from sfstream.kernels.resampling import MIN_TAPS, halve
 from sfstream.phy.chirps import chirp
+from sfstream.rx.frontend.resampling import polyphase_bank
+
+MARGIN = MIN_TAPS // 2 + 1  # samples that `compress_sparsely` needs on either side
+_HALVING = polyphase_bank(4)[0]
 
 
 def rows_per_transform(sf: int) -> int:
@@ -19,13 +25,34 @@ def rows_per_transform(sf: int) -> int:
 
 
 @cache
-def _response(sf: int) -> np.ndarray:
-    return matched_response(chirp(sf), (rows_per_transform(sf) + 1) * 2 * 2**sf)
+def _response(sf: int, step: int) -> np.ndarray:
+    return matched_response(template := chirp(sf)[::step], (rows_per_transform(sf) + 1) * len(template))
+
+
+@cache
+def _midway_weights() -> np.ndarray:
+    """A sinc's first three pairs, scaled so that they keep the power of the noise that halving leaves."""
+    weights, taps = np.sinc(np.arange(6) - 2.5), _HALVING[::2]
+    spread = np.convolve(np.kron(weights, [1, 0]), taps)
+    return (weights[3:] * np.linalg.norm(taps) / np.linalg.norm(spread)).astype(np.float32)
+
+
+def _empty_rows(samples: int, sf: int) -> np.ndarray:
+    width, per_transform = 2 * 2**sf, rows_per_transform(sf)
+    return np.empty(((samples // width - 1) // per_transform * per_transform, width), np.complex64)
 
 
 def compress(samples: np.ndarray, sf: int) -> np.ndarray:
     """One row per chirp, each scaled to unit noise power. The samples run one chirp past the last row."""
-    width, per_transform, response = 2 * 2**sf, rows_per_transform(sf), _response(sf)
-    rows = np.empty(((len(samples) // width - 1) // per_transform * per_transform, width), np.complex64)
+    rows, response = _empty_rows(len(samples), sf), _response(sf, 1)
     correlate_rows(samples, response, twiddles(len(response)), rows)
+    return rows
+
+
+def compress_sparsely(samples: np.ndarray, sf: int) -> np.ndarray:
+    """Nearly the same, from transforms at one sample a chip. The samples have a further MARGIN on either side."""
+    halved, response = aligned(len(samples) // 2 - MARGIN), _response(sf, 2)
+    halve(samples[2:], _HALVING, halved)
+    rows = _empty_rows(2 * len(halved), sf)
+    correlate_sparse_rows(halved, response, twiddles(len(response)), _midway_weights(), rows)
     return rows

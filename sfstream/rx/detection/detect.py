@@ -13,6 +13,7 @@ from sfstream.support.errors import require
 
 # If every window is in use. More gain sensitivity, and each costs an acquisition.
 USUAL_FALSE_ALARMS_PER_S = 0.2
+SPARSE_FALSE_ALARMS = 2.0  # times as many for LoRa alone, which repays the 0.1 dB that its sparse transforms lose
 # While work is shed: how far a candidate must pass its threshold, as ln of the odds; the significance that a detection
 # needs, which a payload's repeats seldom reach; and last the SNR of its chirps, where the detector shows at most 10.
 SURE_MARGIN, SURE_SIGNIFICANCE, PLAIN_TO_SEE_SNR = 3.0, 12.0, 6.0
@@ -51,6 +52,7 @@ class Detect(Step):
         candidates, self._postponed = candidates[is_whole], candidates[~is_whole]
         sharing = [window.chirps for window in windows] if self.false_alarms_per_s else WINDOWS
         share = (self.false_alarms_per_s or self.share * USUAL_FALSE_ALARMS_PER_S) / sum(sharing)
+        share *= SPARSE_FALSE_ALARMS if sharing is WINDOWS and windows[-1].chirps == WINDOWS[0] else 1
         preambles, candidates = [], candidates[candidates["margin"] > SURE_MARGIN] if self.shedding else candidates
         for window in windows if len(candidates) else ():
             if len(own := candidates[candidates["chirps"] == window.chirps]):

@@ -60,13 +60,13 @@ class _Sums:
         paired = [window.chirps for window in windows if window.step > SEGMENT_ROWS]
         single = [window.chirps for window in windows if window.step <= SEGMENT_ROWS]
         self._rings = _ring(single, SEGMENT_ROWS, width + 2 * pad), _ring(paired, 2 * SEGMENT_ROWS, width + 2 * pad)
-        self._segment = np.zeros((3, width + 2 * pad), np.float32)
-        self._previous = np.zeros(width, np.complex64)
+        self._previous, self._has_begun = np.zeros(width, np.complex64), False
 
     def push(self, rows: np.ndarray, first_row: int) -> np.ndarray:
+        if not self._has_begun:  # perhaps within a segment, which then holds nothing yet
+            self._has_begun, self._rings[0][first_row // SEGMENT_ROWS % len(self._rings[0])] = True, 0
         peaks = np.empty(((len(rows) // SEGMENT_ROWS + 1) * len(self._windows) * MOST_PEAKS, CANDIDATE.itemsize // 8))
-        state = self._previous, *self._rings, self._segment
-        found = accumulate(rows, first_row, *state, self._windows, self._limits, peaks)
+        found = accumulate(rows, first_row, self._previous, *self._rings, self._windows, self._limits, peaks)
         return peaks[:found].copy().view(CANDIDATE)[:, 0]
 
 
