@@ -30,11 +30,11 @@ def _response(sf: int, step: int) -> np.ndarray:
 
 
 @cache
-def _midway_weights() -> np.ndarray:
-    """A sinc's first three pairs, scaled so that they keep the power of the noise that halving leaves."""
-    weights, taps = np.sinc(np.arange(6) - 2.5), _HALVING[::2]
-    spread = np.convolve(np.kron(weights, [1, 0]), taps)
-    return (weights[3:] * np.linalg.norm(taps) / np.linalg.norm(spread)).astype(np.float32)
+def _midway_weights(sf: int) -> np.ndarray:
+    """A sinc's first three pairs, scaled so that noise is as strong between the chips as on them."""
+    weights, on_chips = np.sinc(np.arange(6) - 2.5), np.convolve(np.kron(chirp(sf)[::2], [1, 0]), _HALVING[::2])
+    between = np.convolve(np.kron(weights, [1, 0]), on_chips)
+    return (weights[3:] * np.linalg.norm(on_chips) / np.linalg.norm(between)).astype(np.float32)
 
 
 def _empty_rows(samples: int, sf: int) -> np.ndarray:
@@ -54,5 +54,5 @@ def compress_sparsely(samples: np.ndarray, sf: int) -> np.ndarray:
     halved, response = aligned(len(samples) // 2 - MARGIN), _response(sf, 2)
     halve(samples[2:], _HALVING, halved)
     rows = _empty_rows(2 * len(halved), sf)
-    correlate_sparse_rows(halved, response, twiddles(len(response)), _midway_weights(), rows)
+    correlate_sparse_rows(halved, response, twiddles(len(response)), _midway_weights(sf), rows)
     return rows

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -31,6 +32,7 @@ def trials_per_chirp(window: Window, sf: int) -> float:
     return 2**sf * (2 * window.slopes + 1) / window.step
 
 
+@lru_cache(maxsize=1024)
 def _limits(window: Window, probability: float, coherent: bool) -> tuple[float, ...]:
     """Thresholds that noise passes with this probability, and the significance of each unit above them."""
     significance = -math.log(min(probability, MAX_PROBABILITY) / (1 + coherent))

@@ -102,6 +102,29 @@ def test_by_default_a_window_does_not_depend_on_the_others():
     assert some.tolist() == every[np.isin(every["chirps"], [8, 32])].tolist()
 
 
+@pytest.mark.parametrize("sf", [5, 7, 12])
+def test_lora_alone_has_unit_noise_on_and_between_the_chips(sf):
+    rows = np.concatenate([item.rows for item in noise_rows(Channel(sf=sf, protocols=("lora",)))])[8:-40]
+    assert np.mean(np.abs(rows.reshape(-1, 2)) ** 2, axis=0) == pytest.approx([1, 1], abs=0.01)
+
+
+def test_lora_alone_finds_as_many_faint_preambles_as_the_exact_correlation():
+    rng, size, count = np.random.default_rng(1), 256, 1500
+    samples, pulses = hiss(count * 48 * size).astype(complex), []
+    for index in range(count):
+        start, bins = rng.uniform(6, 14) * size, rng.uniform(-9, 9)
+        run = up_chirps(8, 8, start, -18.5, 48 * size) * np.exp(1j * np.pi * bins / size * np.arange(48 * size))
+        samples[index * 48 * size :][: len(run)] += run
+        pulses.append(index * 24 * size + start - bins)
+
+    def found(channel):
+        starts = [each.start_chip for each in preambles(samples, channel) if each.chirps == 8]
+        apart = np.subtract.outer(pulses, starts)
+        return ((np.abs(apart) < 8 * size) & (np.abs((apart + 2) % size - 2) < 2)).any(axis=1).sum()
+
+    assert 0.3 * count < found(Channel(sf=8)) <= found(Channel(sf=8, protocols=("lora",))) < 0.9 * count
+
+
 def test_lora_alone_leaves_detect_almost_idle():
     assert len(candidates_of(alone("window_accumulate", noise_rows(Channel(protocols=("lora",)))))) < NOISE_S
 

@@ -43,6 +43,8 @@ def _floors(before: np.ndarray, own: Envelope, after: np.ndarray) -> tuple[np.nd
 
 
 def _weighed(block: Version, floors: np.ndarray) -> np.ndarray:
-    samples, own = block.samples.copy(), block.envelope
-    weigh(samples, floors, spread((own.powers > LOUD_WINDOW * floors) | (own.levels < own.powers)))
+    own = block.envelope
+    if not (loud := (own.powers > LOUD_WINDOW * floors) | (own.levels < own.powers)).any():
+        return block.samples
+    weigh(samples := block.samples.copy(), floors, spread(loud))
     return samples
