@@ -15,7 +15,7 @@ from sfstream.kernels.resampling import MIN_TAPS, halve
 from sfstream.phy.chirps import chirp
 from sfstream.rx.frontend.resampling import polyphase_bank
 
-MARGIN = MIN_TAPS // 2 + 1  # samples that `compress_sparsely` needs on either side
+HALVING_MARGIN = MIN_TAPS // 2 + 1  # samples that `compress_sparsely` needs on either side
 _HALVING = polyphase_bank(4)[0]
 
 
@@ -50,8 +50,8 @@ def compress(samples: np.ndarray, sf: int) -> np.ndarray:
 
 
 def compress_sparsely(samples: np.ndarray, sf: int) -> np.ndarray:
-    """Nearly the same, from transforms at one sample a chip. The samples have a further MARGIN on either side."""
-    halved, response = aligned(len(samples) // 2 - MARGIN), _response(sf, 2)
+    """Nearly the same, from transforms at one sample a chip. The samples reach HALVING_MARGIN further."""
+    halved, response = aligned(len(samples) // 2 - HALVING_MARGIN), _response(sf, 2)
     halve(samples[2:], _HALVING, halved)
     rows = _empty_rows(2 * len(halved), sf)
     correlate_sparse_rows(halved, response, twiddles(len(response)), _midway_weights(sf), rows)

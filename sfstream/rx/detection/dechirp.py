@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from sfstream.rx.buffer import WORTH_AN_ITEM, SampleBuffer
 from sfstream.rx.channel import Channel, kinds_on
-from sfstream.rx.detection.compression import MARGIN, compress, compress_sparsely, rows_per_transform
+from sfstream.rx.detection.compression import HALVING_MARGIN, compress, compress_sparsely, rows_per_transform
 from sfstream.rx.detection.integration import LONGEST_STEP, WINDOWS
 from sfstream.rx.items import Baseband, Dechirped
 from sfstream.rx.step import BREAK, Ahead, Step
@@ -47,7 +47,7 @@ class Dechirp(Step):
     def _batches(self, channel: Channel, stop: int) -> Iterator[Dechirped]:
         transform, width = _transform_samples(channel), 2 * 2**channel.sf
         most = max(1, int(2 * BATCH_S * channel.bandwidth_hz / transform))
-        margin, compressed = (MARGIN, compress_sparsely) if self._is_sparse else (0, compress)
+        margin, compressed = (HALVING_MARGIN, compress_sparsely) if self._is_sparse else (0, compress)
         while (batch := min((stop - width - margin - self._next) // transform, most) * transform) > 0:
             if batch > WORTH_AN_ITEM and (seams := self._buffer.seams(self._next, self._next + batch)):
                 batch = -((self._next - seams[-1]) // transform) * transform  # the rest need not be copied

@@ -97,7 +97,9 @@ def _forwards(tracks: Sequence[Track], frame: Frame, decoder: Decoder) -> tuple[
             # Loud chirps leave doubt only where they have outrun the prediction, so they wait for a nearer one.
             most_doubt = SETTLED**2 if fresh and tracks[0].snr > LOUD_SNR else SETTLED
             is_clear = decision.codewords.error_probability < most_doubt and not is_suspect
-            if is_suspect and not fresh:
+            # A block that ends in a gap fits no codeword either, and needs no jump to explain it.
+            last = decision.block.chirps[-1]
+            if is_suspect and not fresh and any(guide.has_samples(guide.payload + last) for guide in guides):
                 following = next(iter(frame.blocks[len(decisions) + 1 :]), None)
                 decision = across_a_jump(guides, decision, pilots[0][1], following, decoder)
             fresh += [decision] * (is_clear or not fresh)

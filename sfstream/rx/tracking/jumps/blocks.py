@@ -21,13 +21,8 @@ DECODED_LLR = 8.0  # a jump that explains the chirps' power this much worse than
 
 
 def may_hide_a_jump(decision: Decision, track: Track) -> bool:
-    """One of under half a bin leaves every peak on its value, and is for the tracker to find.
-
-    A block that ends in a gap fits no codeword either, and needs no jump to explain it.
-    """
-    is_misfit = decision.llr < 0 or decision.misfit > MISFIT_LLR
-    last = track.payload + decision.block.chirps.stop - 1
-    return is_misfit and len(jump_steps(track.channel)) > 2 and track.has_samples(last)
+    """One of under half a bin leaves every peak on its value, and is for the tracker to find."""
+    return len(jump_steps(track.channel)) > 2 and (decision.llr < 0 or decision.misfit > MISFIT_LLR)
 
 
 def _shifted(by_half: np.ndarray, step: int) -> np.ndarray:
