@@ -23,9 +23,9 @@ class merge(Operator):
     def __init__(self, branches: Mapping[Channel, Stream], clocks: Iterable[Stream]) -> None:
         super().__init__(*branches.values())
         self._branches = {stream: branch for branch, stream in branches.items()}
-        self._speaker, self._merger = next(iter(branches)), Merger()
-        self._has_sides = len(branches) > 1 and any(branch.offset_hz for branch in branches)
-        for clock in clocks if self._has_sides else ():
+        has_sides = len(branches) > 1 and any(branch.offset_hz for branch in branches)
+        self._speaker, self._merger = next(iter(branches)), Merger(has_sides)
+        for clock in clocks if has_sides else ():
             tap(clock, self._tick)
 
     def _tick(self, item: Samples | Detected) -> None:
@@ -42,7 +42,7 @@ class merge(Operator):
         return super().update(x, who, metadata)
 
     def process(self, packet: Packet) -> Iterable[Packet]:
-        return self._merger.hear(self._speaker, packet) if self._has_sides else [packet]
+        return self._merger.hear(self._speaker, packet)
 
     def flush(self) -> Iterator[Packet]:
         return self._merger.release(math.inf)

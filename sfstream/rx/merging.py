@@ -1,4 +1,4 @@
-"""One report for a packet that several branches of a channel hear."""
+"""One report for a packet that several branches of a channel hear, or that one finds twice."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -21,6 +21,9 @@ class _Report(NamedTuple):
 
     def repeats(self, earlier: "_Report") -> bool:
         """Channels that the user named each report their own."""
+        is_alike = self.packet.payload == earlier.packet.payload
+        if is_alike and self.branch == earlier.branch:  # from both halves of a preamble that a gap or a fade has split
+            return abs(self.due_s - earlier.due_s) < self.branch.chirp_s and is_repeat(self.packet, earlier.packet)
         has_side = bool(self.branch.offset_hz or earlier.branch.offset_hz)
         return has_side and self.branch != earlier.branch and is_repeat(self.packet, earlier.packet)
 
@@ -28,12 +31,13 @@ class _Report(NamedTuple):
 class Merger:
     """A packet beyond a branch's reach may show there as a failed one, so failed packets wait for a better hearing."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_sides: bool) -> None:
+        self._has_sides = has_sides
         self._reported: deque[_Report] = deque(maxlen=REMEMBERED_PACKETS)
         self._waiting: list[_Report] = []
 
     def hear(self, branch: Channel, packet: Packet) -> Iterator[Packet]:
-        if packet.verified is False:
+        if packet.verified is False and self._has_sides:
             self._waiting.append(_Report(branch, packet))
         else:
             yield from self._unless_reported(_Report(branch, packet))

@@ -21,3 +21,16 @@ def test_a_gap_in_a_preamble(seed):
     packets = receive(samples, rate_hz, Channel(sf=8))
     assert [packet.payload for packet in packets if packet.verified] in ([], [payload])
     json.dumps([packet.as_dict() for packet in packets], allow_nan=False)
+
+
+def test_a_packet_found_from_both_halves_of_a_split_preamble_is_reported_once():
+    """Here the second half leads to a frame that is whole blocks late, which tracking then puts right."""
+    samples, rate_hz = on_air(transmission(b"once", sf=9, m=4), -21, 1, "crystal", lead_s=0.02, trail_s=0.2)
+    samples[10_000 + int(1024 * np.random.default_rng(1).uniform(45, 52)) :][: 1024 * 31] = 0
+    assert [packet.payload for packet in receive(samples, rate_hz, Channel(sf=9)) if packet.verified] == [b"once"]
+
+
+def test_one_payload_sent_twice_without_a_pause_is_reported_twice():
+    samples, rate_hz = on_air(transmission(b"again", sf=8, m=1), -5, lead_s=0.0, trail_s=0.0)
+    stream = np.concatenate([np.zeros(10_000, np.complex64), samples, samples, np.zeros(10_000, np.complex64)])
+    assert [packet.payload for packet in receive(stream, rate_hz, Channel(sf=8))] == [b"again"] * 2
