@@ -8,13 +8,14 @@ from receiving import drain, on_air, outcomes, receive
 
 import sfstream
 from sfstream import Channel
+from sfstream.kernels.reading import FORESEEN_GAIN
 from sfstream.phy.chirps import chirp
 from sfstream.phy.modem import Modem
 from sfstream.protocols.transmission import Transmission, transmission
 from sfstream.rx.demodulation.combine_quasi_sf import CombineQuasiSf
 from sfstream.rx.sync import acquisition, delimiter
 from sfstream.rx.tracking import direct_estimation, estimate_offsets, reading
-from sfstream.sim.link import Impairments
+from sfstream.sim.link import Impairments, noise
 
 PAYLOAD = bytes(range(100, 112))
 PACKETS = {
@@ -140,3 +141,21 @@ def test_a_value_that_a_payload_repeats_starts_no_search(monkeypatch):
     monkeypatch.setattr(delimiter.DelimiterSearch, "run", lambda self: searched.append(self) or run(self))
     assert receive(samples, 500e3, Channel(sf=7, protocols="lora")) == []
     assert any(each.is_payload for each in searched)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_packet_that_is_read_in_phase_keeps_its_loud_echo(seed, monkeypatch):
+    """With a single path's gains, the decoder could not tell each value from the next."""
+    sound_values = direct_estimation.sound_values
+
+    def only_in_phase(reader, read, *rest):
+        return sound_values(reader, read, *rest) if read.rows[:, FORESEEN_GAIN].any() else None
+
+    monkeypatch.setattr(direct_estimation, "sound_values", only_in_phase)
+    rng = np.random.default_rng(seed)
+    sent = transmission(payload := rng.bytes(40), "lora", sf=9, cr=5)
+    samples, rate_hz = on_air(sent, 60, seed, "crystal", oversample=8)
+    samples = samples + np.roll(samples, rng.integers(8, 11)) * rng.uniform(0.9, 1) * np.exp(2j * np.pi * rng.random())
+    samples = samples[::4] + noise(len(samples[::4]), 3, rate_hz / 4, 250e3, rng)
+    (packet,) = receive(samples.astype(np.complex64), rate_hz / 4, Channel(sf=9))
+    assert (packet.payload, packet.verified) == (payload, True) and len(packet.paths) > 1

@@ -109,8 +109,10 @@ def _read_view(view: View, burst: Burst, decoder: Decoder, coherent: bool) -> _R
     if not reading.has_held_phase or (values := sound_values(reader, reading, frame, decoder)) is None:
         return None
     known = Chirps(np.arange(len(values)), values, slopes)
-    fit = fit_steady(reader, whole.offsets, known, float(whole.noises.mean()), is_in_phase=True)
-    return _Read(_placed(view, *fit or (whole.offsets, reader.foreseen(whole, snr))), known)
+    if fit := fit_steady(reader, whole.offsets, known, float(whole.noises.mean()), is_in_phase=True):
+        return _Read(_placed(view, *fit), known)
+    modelled = _modelled(view, reader.filter, known._replace(indices=view.preamble + known.indices), [], coherent)
+    return _Read(modelled or _placed(view, whole.offsets, reader.foreseen(whole, snr)), known)
 
 
 def _with_gains(view: View, reader: Reader, reading: Reading, known: Chirps, jumps: list[int], coherent: bool) -> _Read:

@@ -52,18 +52,16 @@ def fit_steady(
         cycles = np.cumsum(np.append(0, (bins[1:] + bins[:-1]) * (times[1:] - times[:-1]) / 2))
     tried = Offsets(grid + delays, bins, cycles + bins * delays / size + shift)
     taps = filter.responses(tried, chirps.values, chirps.slopes, unit)[0][:, :, _TAPS].sum(axis=1)
-    heard = taps[:, 0]
+    heard, typical = taps[:, 0], np.median if is_in_phase else np.mean
     if is_in_phase:  # other packets' peaks meet some of the chirps
         level, most = np.median(heard.real), HIT_SDS * np.sqrt(noise)
-        taps[:, 0] -= level
-        taps *= most / np.maximum(np.abs(taps), most)
-        heard += level
+        heard = level + (heard - level) * most / np.maximum(np.abs(heard - level), most)
     turns = np.cumsum(np.angle(heard * np.append(1, heard[:-1].conj()))) / (2 * np.pi)
     weights = turns @ curves
     misses = turns - curves @ weights
     aligned = np.abs(heard) * np.exp(2j * np.pi * misses)
     snr, most_noise = abs(aligned.mean()) ** 2, noise * (1 + SPREAD_SDS / np.sqrt(count))
-    echo = (np.abs(taps[:, 1:]) ** 2).mean(axis=0).max()
+    echo = typical(np.abs(taps[:, 1:]) ** 2, axis=0).max()
     if not (aligned.var() < most_noise + SELF_NOISE / 2 * snr and echo < most_noise + USEFUL_PATH / 2 * snr):
         return None
     # Phase tells the carrier far better than a peak's place does, and the delay must move with it.
