@@ -159,3 +159,15 @@ def test_a_packet_that_is_read_in_phase_keeps_its_loud_echo(seed, monkeypatch):
     samples = samples[::4] + noise(len(samples[::4]), 3, rate_hz / 4, 250e3, rng)
     (packet,) = receive(samples.astype(np.complex64), rate_hz / 4, Channel(sf=9))
     assert (packet.payload, packet.verified) == (payload, True) and len(packet.paths) > 1
+
+
+@pytest.mark.parametrize("seed", range(88, 94))
+def test_an_echo_that_outgrows_the_path_which_is_being_read(seed):
+    rng = np.random.default_rng(seed)
+    sent = transmission(payload := rng.bytes(60), "lora", sf=9, cr=5)
+    samples, rate_hz = on_air(sent, 60, seed, "crystal", oversample=8, lead_s=0.01, trail_s=0.01)
+    gains = np.minimum(np.linspace(0.7, 2, len(samples)), 1.05) * np.exp(2j * np.pi * rng.random())
+    samples = (samples + np.roll(samples, 9) * gains)[::4]
+    samples += noise(len(samples), 3, rate_hz / 4, 250e3, rng)
+    (packet,) = receive(samples.astype(np.complex64), rate_hz / 4, Channel(sf=9))
+    assert (packet.payload, packet.verified) == (payload, True) and len(packet.paths) > 1

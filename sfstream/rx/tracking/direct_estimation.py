@@ -138,9 +138,10 @@ def _placed(view: View, offsets: Offsets, paths: Paths) -> View:
 def _agrees(view: View, reading: Reading) -> bool:
     """A model can also explain a jump as an echo, and then cannot tell the value from its neighbours."""
     own, read = view.offsets[view.preamble :], reading.offsets
-    strongest = np.array(view.paths.delays_chips)[view.paths.powers[view.preamble :].argmax(axis=1)]
-    apart = own.start_chip + strongest - own.cfo_bins - read.start_chip + read.cfo_bins
-    return bool(np.abs(strongest).max() <= 1 and np.median(np.abs(apart)) < 0.5)
+    delays, powers = np.array(view.paths.delays_chips), view.paths.powers[view.preamble :]
+    apart = np.abs((own.start_chip - own.cfo_bins - read.start_chip + read.cfo_bins)[:, None] + delays)
+    apart[powers < powers.max(axis=1, keepdims=True) / k.RIVAL_RATIO] = np.inf  # the reading may follow any strong path
+    return bool(np.abs(delays[powers.argmax(axis=1)]).max() <= 1 and np.median(apart.min(axis=1)) < 0.5)
 
 
 def _modelled(view: View, filter: MatchedFilter, known: Chirps, jumps: list[int], coherent: bool) -> View | None:
