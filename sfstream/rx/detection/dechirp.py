@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 
 from sfstream.rx.buffer import WORTH_AN_ITEM, SampleBuffer
-from sfstream.rx.channel import Channel, kinds_on
+from sfstream.rx.channel import Channel
 from sfstream.rx.detection.compression import HALVING_MARGIN, compress, compress_sparsely, rows_per_transform
 from sfstream.rx.detection.integration import LONGEST_STEP, WINDOWS
+from sfstream.rx.detection.window_accumulate import usual_windows
 from sfstream.rx.items import Baseband, Dechirped
 from sfstream.rx.step import BREAK, Ahead, Step
 
@@ -22,15 +23,13 @@ class Dechirp(Step):
     def __init__(self) -> None:
         self._buffer = SampleBuffer()
         self._channel: Channel | None = None
-        self._next, self._is_sparse = 0, False
+        self._next = 0
 
     def process(self, baseband: Baseband) -> Iterator[object]:
         if self._channel and baseband.start > self._buffer.stop + SKIPPED_ROWS * 2 * 2**self._channel.sf:
             yield BREAK
         if not self._channel:
             self._channel = baseband.channel
-            # Longer preambles are the faintest packets', and get the exact correlation.
-            self._is_sparse = all(kind.longest_preamble < WINDOWS[1] for kind in kinds_on(self._channel))
             # One transform early: a pulse precedes its chirp by the carrier offset.
             self._next = (baseband.start // _transform_samples(self._channel) - 1) * _transform_samples(self._channel)
         self._buffer.append(baseband.start, baseband.iq)
@@ -47,7 +46,8 @@ class Dechirp(Step):
     def _batches(self, channel: Channel, stop: int) -> Iterator[Dechirped]:
         transform, width = _transform_samples(channel), 2 * 2**channel.sf
         most = max(1, int(2 * BATCH_S * channel.bandwidth_hz / transform))
-        margin, compressed = (HALVING_MARGIN, compress_sparsely) if self._is_sparse else (0, compress)
+        is_exact = WINDOWS[1] in usual_windows(channel)  # longer preambles are the faintest packets'
+        margin, compressed = (0, compress) if is_exact else (HALVING_MARGIN, compress_sparsely)
         while (batch := min((stop - width - margin - self._next) // transform, most) * transform) > 0:
             if batch > WORTH_AN_ITEM and (seams := self._buffer.seams(self._next, self._next + batch)):
                 batch = -((self._next - seams[-1]) // transform) * transform  # the rest need not be copied

@@ -52,7 +52,8 @@ class Detect(Step):
         candidates, self._postponed = candidates[is_whole], candidates[~is_whole]
         sharing = [window.chirps for window in windows] if self.false_alarms_per_s else WINDOWS
         share = (self.false_alarms_per_s or self.share * USUAL_FALSE_ALARMS_PER_S) / sum(sharing)
-        share *= SPARSE_FALSE_ALARMS if sharing is WINDOWS and windows[-1].chirps == WINDOWS[0] else 1
+        if not self.false_alarms_per_s and windows[-1].chirps == WINDOWS[0]:
+            share *= SPARSE_FALSE_ALARMS
         preambles, candidates = [], candidates[candidates["margin"] > SURE_MARGIN] if self.shedding else candidates
         for window in windows if len(candidates) else ():
             if len(own := candidates[candidates["chirps"] == window.chirps]):

@@ -16,7 +16,7 @@ USUAL_MAX_PROBABILITY = 1e-3  # in one cell. Low SFs have so few cells that `det
 
 
 @lru_cache(maxsize=256)
-def _usual_windows(channel: Channel) -> Sequence[int]:
+def usual_windows(channel: Channel) -> Sequence[int]:
     return [chirps for chirps in WINDOWS if chirps <= max(kind.longest_preamble for kind in kinds_on(channel))]
 
 
@@ -58,7 +58,7 @@ class WindowAccumulate(Step):
         max_ppm = channel.max_ppm if self.max_ppm is None else self.max_ppm
         max_drift_hz_s = channel.max_drift_hz_s if self.max_drift_hz_s is None else self.max_drift_hz_s
         drift = min(MAX_DRIFT, max_drift_hz_s * channel.chirp_s**2)
-        lengths, self._is_shortened = self.windows or _usual_windows(channel), self.shedding >= 2
+        lengths, self._is_shortened = self.windows or usual_windows(channel), self.shedding >= 2
         lengths = [min(lengths)] if self._is_shortened else lengths
         windows = [window_of(chirps, max_ppm * 1e-6 * 2**channel.sf + drift) for chirps in sorted(set(lengths))]
         if self._accumulator and windows == self._windows:

@@ -1,7 +1,7 @@
 """Offsets for a packet whose chirps can be read one by one."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from statistics import median
@@ -56,15 +56,18 @@ def read_directly(burst: Burst, decoder: Decoder, coherent: bool) -> Burst | Non
     if not (first := next(filter(None, readings), None)):
         return None
     views = [
-        reading.view if reading else _followed(view, first.known, coherent)
+        reading.view if reading else _predicted(view, _followed(view, first.known, coherent))
         for view, reading in zip(burst.views, readings, strict=True)
     ]
     is_beyond_doubt = first.is_plain and burst.frame.checked and len(views) == 1
     return replace(burst, views=views, reading=first.known.values[DELIMITER_CHIRPS:] if is_beyond_doubt else None)
 
 
-def _followed(view: View, known: Chirps, coherent: bool) -> View:
-    return _predicted(view, resumed(view, coherent).follow(known._replace(indices=view.preamble + known.indices)))
+def _followed(
+    view: View, known: Chirps, coherent: bool, filter: MatchedFilter | None = None, jumps: Sequence[int] = ()
+) -> Track:
+    """Through the preamble, and these chirps behind it."""
+    return resumed(view, coherent, filter).follow(known._replace(indices=view.preamble + known.indices), jumps)
 
 
 def _chirps_to_read(burst: Burst) -> Iterator[np.ndarray]:
@@ -111,7 +114,7 @@ def _read_view(view: View, burst: Burst, decoder: Decoder, coherent: bool) -> _R
     known = Chirps(np.arange(len(values)), values, slopes)
     if fit := fit_steady(reader, whole.offsets, known, float(whole.noises.mean()), is_in_phase=True):
         return _Read(_placed(view, *fit), known)
-    modelled = _modelled(view, reader.filter, known._replace(indices=view.preamble + known.indices), [], coherent)
+    modelled = _modelled(view, reader.filter, known, [], coherent)
     return _Read(modelled or _placed(view, whole.offsets, reader.foreseen(whole, snr)), known)
 
 
@@ -125,8 +128,7 @@ def _with_gains(view: View, reader: Reader, reading: Reading, known: Chirps, jum
     if coherent and (fit := fit_steady(reader, measured.offsets, known, noise, is_in_phase=False)):
         are_loud = reading.own_snrs.min() > PLAIN_OVER_READABLE * readable_snr(reader.baseband.channel.sf)
         return _Read(_placed(view, *fit), known, bool(are_loud and as_read.all()) and not jumps)
-    unmended = known._replace(indices=view.preamble + known.indices).take(as_read)
-    modelled = _modelled(view, reader.filter, unmended, jumps, coherent)
+    modelled = _modelled(view, reader.filter, known.take(as_read), jumps, coherent)
     return _Read(modelled if modelled and _agrees(modelled, reading) else measured, known)
 
 
@@ -146,7 +148,7 @@ def _agrees(view: View, reading: Reading) -> bool:
 
 def _modelled(view: View, filter: MatchedFilter, known: Chirps, jumps: list[int], coherent: bool) -> View | None:
     """With phases, paths and jumps, if the tracker's model of the air can follow every chirp."""
-    track = resumed(view, coherent, filter).follow(known, jumps)
+    track = _followed(view, known, coherent, filter, jumps)
     llrs = track.llrs[view.preamble :][known.slopes > 0]
     if llrs.min() < math.log(filter.size) / 2:
         return None
