@@ -15,6 +15,7 @@ _KINDS: dict[str, Callable[[int, float, Implicit | None], Iterable[Kind]]] = {
 }
 PROTOCOLS = tuple(_KINDS)
 LONGEST_PREAMBLE = max(sfusion.PREAMBLES)  # that a protocol prescribes; of a longer one, only the end is followed
+SHORTEST_OWN_PREAMBLE = min(sfusion.PREAMBLES)  # of SFusion's own; the paper's and standard LoRa's may have eight
 
 
 @lru_cache(maxsize=256)

@@ -19,6 +19,7 @@ BETTER = 1.1  # a loud preamble's detections differ by less, and the first is th
 # Of two detections of one run, the longer sees more of it, but may be mostly noise. Tuned on m = 5 at threshold.
 LONG_WINDOW_SIGNIFICANCE, FAINT_SNR = 3.0, 0.8
 SATURATED_SNR = 10.0  # the detector reports no more, however loud a chirp
+CLEAR_SNR = 2.0  # as the detector sees a readable preamble that drifts, or fills half of its window
 MIMIC_SNR = 0.4  # of a packet's own: its payload repeats one chirp in five, or by chance two
 UNMISTAKABLE = 30.0  # the significance of six loud chirps in a row, which payloads seldom hold
 BURYING_SHARE = 0.2  # of all the power in a channel: without such a packet, others are 1 dB clearer
@@ -30,6 +31,15 @@ def same_preamble(a: Preamble, b: Preamble, size: int, gap_chirps: int = 4) -> b
     low, high = max(a.start_chip, b.start_chip), min(_stop_chip(a, size), _stop_chip(b, size))
     first, second = (p.start_chip + p.slope * ((low + high) / 2 - p.start_chip) / size for p in (a, b))
     return low < high + gap_chirps * size and abs((first - second + size / 2) % size - size / 2) < SAME_CHIPS
+
+
+def _dilutes(longer: Preamble, run: Preamble, size: int) -> bool:
+    """Whether a longer window holds a clear run, and beside it no more power than noise could have."""
+    more = longer.chirps - run.chirps
+    if more <= 0 or run.snr < CLEAR_SNR or longer.significance > run.significance:
+        return False
+    is_nothing_more = longer.snr * longer.chirps - run.snr * run.chirps < 3 * math.sqrt(more)
+    return is_nothing_more and same_preamble(longer, run, size, gap_chirps=-run.chirps // 2)
 
 
 def _stop_chip(preamble: Preamble, size: int) -> float:
@@ -75,6 +85,7 @@ class Scheduler(Generic[F]):
         self._acquirer, self._unread = acquirer, unread
         self._attempts: list[_Attempt[F]] = []
         self._signals: list[_Signal[F]] = []
+        self._acquired: list[Preamble] = []  # as far back as a detection can reach
         self._budget = budget or work.Budget(channel.bandwidth_hz)
         self._has_ended, self.history_chirps = False, acquirer.history_chirps
         self.leave_to_later: Callable[[Preamble], None] | None = None  # will search again, without what was decoded
@@ -90,6 +101,7 @@ class Scheduler(Generic[F]):
         yield from self.advance(self.buffer.stop)
         oldest_chip = baseband.start // 2 - self.history_chirps * self._size
         self._signals = [signal for signal in self._signals if signal.pending or signal.extent.end > oldest_chip]
+        self._acquired = [each for each in self._acquired if each.start_chip > oldest_chip]
 
     @property
     def oldest_needed(self) -> int:
@@ -219,6 +231,8 @@ class Scheduler(Generic[F]):
     def _consider(self, preamble: Preamble) -> None:
         if any(self._explains(signal, preamble) for signal in self._signals):
             return
+        if any(_dilutes(preamble, each, self._size) for each in self._acquired):
+            return
         earliest_chip = math.inf
         for attempt in list(self._attempts):
             current, margin = attempt.acquisition.preamble, attempt.acquisition.margin_chirps
@@ -235,6 +249,7 @@ class Scheduler(Generic[F]):
         acquisition = self._acquirer.acquire(preamble, self.channel, self.buffer)
         acquisition.earliest_chip = earliest_chip
         self._attempts.append(_Attempt(acquisition))
+        self._acquired.append(preamble)
         if len(self._attempts) > MOST_ACQUISITIONS:
             self._give_up(
                 min(self._attempts, key=lambda each: (each.acquisition.is_cheap, _merit(each.acquisition.preamble)))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
-from sfstream.protocols.catalogue import LONGEST_PREAMBLE
+from sfstream.protocols.catalogue import LONGEST_PREAMBLE, SHORTEST_OWN_PREAMBLE
 from sfstream.protocols.frame import Frame, Kind
 from sfstream.rx import work
 from sfstream.rx.buffer import SampleBuffer
@@ -133,6 +133,12 @@ def _as_hint(track: Track, chirps: range, snr: float) -> Preamble | None:
     return Preamble(pulses[0], len(chirps), snr, 0.0, slope, bins.mean(), drift, span)
 
 
+def _is_too_little(hypothesis: FrameHypothesis) -> bool:
+    """To be worth a search of every mode: a short, clear run with no mask, as a crowd leaves many."""
+    is_maskless = hypothesis.fit.snr > CLEAR_MASK_SNR and hypothesis.llr < 0
+    return is_maskless and bool(hypothesis.kind.modes) and hypothesis.end < SHORTEST_OWN_PREAMBLE
+
+
 class TrackedAcquisition:
     is_cheap = False
 
@@ -210,8 +216,11 @@ class TrackedAcquisition:
             return None
         if best.is_foreign:
             return self._result(best, best.track(), None, best.llr, 1.0)
-        kinds = {each.kind for each in hypotheses if each.llr >= min(best.llr, MISSING_MASK_LLR)}
-        return (yield from self._identify([each for each in hypotheses if each.kind in kinds and not each.is_foreign]))
+        least_llr = min(best.llr, MISSING_MASK_LLR)
+        kinds = {each.kind for each in hypotheses if each.llr >= least_llr and not _is_too_little(each)}
+        if not (kept := [each for each in hypotheses if each.kind in kinds and not each.is_foreign]):
+            return None
+        return (yield from self._identify(kept))
 
     def _identify(self, hypotheses: Sequence[FrameHypothesis]) -> Generator[int, None, FrameSync]:
         """Listens for twice as long each time, until one frame leads or more would not help."""

@@ -8,13 +8,11 @@ from sfstream.rx.channel import Channel, kinds_on
 from sfstream.rx.decoding.decoders import DecoderChoice, decoder_for
 from sfstream.rx.items import LONGEST_REACH, Preamble
 from sfstream.rx.scheduling.acquirer import Acquirer, Extent, Found
-from sfstream.rx.scheduling.scheduler import MIMIC_SNR, SAME_CHIPS, SATURATED_SNR
+from sfstream.rx.scheduling.scheduler import CLEAR_SNR, MIMIC_SNR, SAME_CHIPS, SATURATED_SNR
 from sfstream.rx.scheduling.synchroniser import Synchroniser
 from sfstream.rx.sync.acquisition import FrameSync, TrackedAcquisition
 from sfstream.rx.sync.direct_acquisition import DirectAcquisition
 from sfstream.rx.sync.identification import HEADER_LIST
-
-WORTH_READING_SNR = 2.0  # as the detector sees a readable preamble that drifts, or fills half of its window
 
 
 class TrackingAcquirer(Acquirer[FrameSync]):
@@ -43,7 +41,7 @@ class _EitherWay:
 
     def __init__(self, direct: DirectAcquisition, thorough: TrackedAcquisition) -> None:
         self._direct, self._thorough = direct, thorough
-        self.is_cheap = thorough.preamble.snr > WORTH_READING_SNR
+        self.is_cheap = thorough.preamble.snr > CLEAR_SNR
 
     @property
     def earliest_chip(self) -> float:
