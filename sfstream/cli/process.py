@@ -30,7 +30,7 @@ def _from_glibc(name: str) -> Callable[..., int] | None:
 def _keep_freed_memory() -> None:
     """Stop glibc from handing each array back to the kernel, only to fault it in again for the next."""
     if mallopt := _from_glibc("mallopt"):
-        mallopt(M_MMAP_THRESHOLD, 2**23)
+        mallopt(M_MMAP_THRESHOLD, 9 * 2**20)  # above a file's longest chunk
         mallopt(M_TRIM_THRESHOLD, 2**26)
 
 

@@ -6,7 +6,8 @@ from sfstream.rx.items import Samples
 from sfstream.stream.chain import Chain
 
 CHUNK_SAMPLES = 2**18
-LONG_CHUNK_SAMPLES = 2**19  # for many branches, each of which pays a fixed amount for a chunk. It suits no cache.
+# A file gives chunks of about so long, since each costs every branch a fixed amount. Longer ones outgrow the cache.
+LONG_CHUNK_S, LONG_CHUNK_SAMPLES = 0.5, 4 * CHUNK_SAMPLES
 
 
 class Source(Chain[Samples]):

@@ -15,7 +15,7 @@ from sfstream.io.recordings.storage import Block, Storage, stated_hz
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import Samples
 from sfstream.stream.graph import downstream_of
-from sfstream.stream.source import LONG_CHUNK_SAMPLES, Source
+from sfstream.stream.source import CHUNK_SAMPLES, LONG_CHUNK_S, LONG_CHUNK_SAMPLES, Source
 from sfstream.support.errors import SfstreamError, require
 from sfstream.support.log import Warner, warn
 from sfstream.support.units import format_hz
@@ -63,6 +63,9 @@ class Recording(Source):
         if ppm:
             self.settings["ppm"] = ppm  # so that a copy is not corrected again
         self.rate_hz = float(storage.rate_hz or 0) * self.clock_ratio
+        if not storage.piped:
+            wanted = max(1, round(LONG_CHUNK_S * self.rate_hz / CHUNK_SAMPLES)) * CHUNK_SAMPLES
+            storage.chunk_samples = min(wanted, LONG_CHUNK_SAMPLES)
         self.format_doubt: str | None = None  # set once samples are read, if they look like another type
         self.center_hz: float | None = storage.center_hz
         self.start_time: datetime | None = storage.start_time  # of sample 0
@@ -98,10 +101,8 @@ class Recording(Source):
         return self.center_hz and self.center_hz * self.clock_ratio
 
     def lengthen_blocks(self, block_s: float) -> None:
-        """Have a pipe gather at least so much signal for each chunk. A file, which need not wait, gives long chunks."""
+        """Have a pipe gather at least so much signal for each chunk."""
         self.storage.block_s = max(self.storage.block_s, block_s)
-        if not self.storage.piped:
-            self.storage.chunk_samples = LONG_CHUNK_SAMPLES
 
     def blocks(self) -> Iterator[Block]:
         """The span in the type that it is stored in, the ports taking turns."""

@@ -68,7 +68,7 @@ class _ZarrStorage(Storage):
         super().__init__(str(container.path), format, np.empty(0, arrays[0].dtype).real.dtype, segments)
         self.container, self.arrays = container, arrays
         self._warn = Warner()
-        self._latest: dict[int, tuple[int, list[tuple[int, np.ndarray]]]] = {}
+        self._latest: dict[int, tuple[range, list[tuple[int, np.ndarray]]]] = {}
         for array in arrays:
             require(
                 _holds_samples(array),
@@ -85,8 +85,11 @@ class _ZarrStorage(Storage):
         batch_rows = chunk_rows * min(max(1, self.chunk_samples // chunk_rows), 256)
         for batch in range(low - low % batch_rows, high, batch_rows):
             # Many short segments can share a chunk, which is then decoded, or reported, only once.
-            if port not in self._latest or self._latest[port][0] != batch:
-                self._latest[port] = batch, list(self._decode(self.arrays[port], batch, batch + batch_rows))
+            start, end = max(batch, low - low % chunk_rows), min(batch + batch_rows, high)
+            decoded = self._latest[port][0] if port in self._latest else range(0)
+            if start not in decoded or end - 1 not in decoded:
+                decoded = range(start, end if stop != segment.count else batch + batch_rows)
+                self._latest[port] = decoded, list(self._decode(self.arrays[port], decoded.start, decoded.stop))
             for row, pairs in self._latest[port][1]:
                 end = min(high, row + len(pairs))
                 for index in range(max(low, row), end, self.chunk_samples):

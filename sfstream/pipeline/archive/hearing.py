@@ -14,7 +14,6 @@ from sfstream.pipeline.archive.spans import Span, lead_in_s, settling_s
 from sfstream.pipeline.receiving import receive
 from sfstream.rx.packet import Packet
 from sfstream.stream import graph
-from sfstream.stream.source import CHUNK_SAMPLES
 
 
 class SpanResult(NamedTuple):
@@ -38,7 +37,7 @@ def _chunk_start(entry: Entry, storage: Storage, sample: int) -> int:
     origin = max(entry.samples.start, segments[-1].start)
     for array in getattr(storage, "arrays", [])[:1]:  # Zarr counts anew in each of its own chunks
         origin = max(origin, sample - (sample - segments[-1].start + segments[-1].offset) % array.chunks[0])
-    return sample - (sample - origin) % CHUNK_SAMPLES
+    return sample - (sample - origin) % storage.chunk_samples
 
 
 def _hear_from(first: int, span: Span, pipeline: Pipeline, on_progress: Callable[[float], None]) -> list[Packet]:

@@ -80,6 +80,21 @@ def test_spans_give_the_serial_packets_in_the_serial_order(tmp_path, save):
     assert first + second == serial != sorted(serial, key=lambda packet: packet.time_s)
 
 
+def test_a_span_of_a_wide_band_is_cut_into_the_chunks_of_a_serial_run(tmp_path, monkeypatch):
+    """Or two spans would disagree on who reports a packet near their edge."""
+    with (path := tmp_path / "in.cs8").open("wb") as file:
+        file.truncate(2 * 32 * CHUNK_SAMPLES)
+    channels = [Channel(FREQ_HZ + 1e5 * step, RATE_HZ, 7, "lora") for step in range(-4, 5)]
+    entry, starts = Entry.of(str(path), None, open_recording(path, rate_hz=2e6, center_hz=FREQ_HZ), channels), []
+    receive(recording := entry.open(), channels)
+    serial = [chunk.start for chunk in recording.chunks()]
+    monkeypatch.setattr(type(recording), "emit", lambda _, chunk: starts.append(chunk.start))
+    for cut in range(28, 32):
+        starts.clear()
+        hear(Span(entry, entry.samples[cut * CHUNK_SAMPLES :]), "default")
+        assert 0 < len(starts) < len(serial) and starts == serial[-len(starts) :]
+
+
 def test_a_preamble_longer_than_the_lead_in_keeps_its_start(tmp_path):
     pipeline, operators = tmp_path / "long.toml", Path(__file__).with_name("long_memory.py")
     pipeline.write_text(f"version = 1\n[[stage]]\noperator = '{operators}:follow_run'")
