@@ -16,6 +16,7 @@ from sfstream.kernels.lanes import BOUNDS_CHECKED
 from sfstream.support.cores import usable_cores
 
 MOST_COMPILERS = 4  # each takes some 250 MB, and more would only wait for the longest module
+SCAN_ONLY = "slope_sums"  # left for the first scan to compile
 _IS_COMPILER = "SFSTREAM_IS_COMPILER"  # in a compiler's environment, so that it starts none of its own
 _COMPILER = """
 import sys
@@ -37,7 +38,7 @@ def uncached_modules(sources: Path, cache: Path) -> list[str]:
         )
 
     missing = [path for path in sources.glob("*.py") if b"\n@kernel(" in path.read_bytes() and not is_cached(path)]
-    return [path.stem for path in sorted(missing, key=lambda path: -path.stat().st_size)]
+    return [path.stem for path in sorted(missing, key=lambda path: -path.stat().st_size) if path.stem != SCAN_ONLY]
 
 
 def imports_of(source: Path) -> set[str]:

@@ -180,10 +180,10 @@ def correlate_known(
 
 
 @kernel("float64[::1](complex64[::1], int64)")
-def window_energies(samples: np.ndarray, length: int) -> np.ndarray:
-    """For a chirp that starts in each piece of `length` samples: its energy, or the median around it if that is more.
+def window_variances(samples: np.ndarray, length: int) -> np.ndarray:
+    """For a chirp that starts in each piece of `length` samples: the variance that its energy gives its amplitude.
 
-    So a chirp in a gap is not scaled up, and counts for little.
+    That is at least the median around it, so that a chirp in a gap counts for little, and infinite in silence.
     """
     count = len(samples) // length + 1
     own, out = np.zeros(count + 1), np.zeros(count)
@@ -201,5 +201,6 @@ def window_energies(samples: np.ndarray, length: int) -> np.ndarray:
             if below <= len(near) // 2:
                 median = max(median, candidate)
         for block in range(chirp * LEVELS_PER_CHIRP, min(count, (chirp + 1) * LEVELS_PER_CHIRP)):
-            out[block] = max(own[block], own[block + 1], median)
+            energy = max(own[block], own[block + 1], median)
+            out[block] = energy / (LEVELS_PER_CHIRP * length) ** 2 if energy > 1e-74 else np.inf
     return out

@@ -5,9 +5,6 @@ import math
 import numpy as np
 
 from sfstream.kernels.compiled import kernel
-from sfstream.kernels.fft import forward
-from sfstream.kernels.lanes import LANES, load, splat, store, swap_4, times
-from sfstream.kernels.lanes import total as lanes_total
 
 WINDOW = 512  # samples: two SF7 chirps. Longer windows measure power better, and place a burst worse.
 # Kurtosis is the mean squared power over the squared mean power: 2 for noise, 1 for a constant envelope.
@@ -23,11 +20,14 @@ TRIMMED_ENOUGH = 0.95  # so a pass that leaves this much has met only noise
 TRIMMING_PASSES = 24  # bounds the work
 
 
-@kernel("Tuple((float64, float64, boolean, boolean))(complex64[::1], float64[::1], float64[::1])")
-def survey_windows(samples: np.ndarray, powers: np.ndarray, levels: np.ndarray) -> tuple[float, float, bool, bool]:
+@kernel("Tuple((float64, float64, boolean, boolean, float64))(complex64[::1], float64[::1], float64[::1])")
+def survey_windows(
+    samples: np.ndarray, powers: np.ndarray, levels: np.ndarray
+) -> tuple[float, float, bool, bool, float]:
     """Fill in each window's mean power, and its level: the same without impulses.
 
-    Returns the lowest level but for silence, the highest power, and whether there are impulses or a constant envelope.
+    Returns the lowest level but for silence, the highest power, whether there are impulses or a constant envelope, and
+    the highest level of the last three windows.
     """
     deficits = np.zeros(len(powers) + 1)  # of kurtosis, summed from the start
     lowest, highest, spiky, steady = np.inf, 0.0, False, False
@@ -57,21 +57,4 @@ def survey_windows(samples: np.ndarray, powers: np.ndarray, levels: np.ndarray) 
         recent = deficits[window + 1] - deficits[max(0, window + 1 - STEADY_WINDOWS)]
         steady |= recent > STEADY_SDS * KURTOSIS_SD * np.sqrt(STEADY_WINDOWS)
     steady |= deficits[-1] > STEADY_BLOCK_SDS * KURTOSIS_SD * np.sqrt(len(powers))
-    return lowest, highest, spiky, steady
-
-
-@kernel("void(complex64[:, ::1], complex64[:, ::1], complex64[::1], float64[:, ::1])")
-def sum_fourth_powers(windows: np.ndarray, references: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
-    """Over the spectrum of each window times each reference. `table` is the FFT's, for WINDOW."""
-    spectrum = np.empty(WINDOW, np.complex64)
-    for window in range(len(windows)):
-        for reference in range(len(references)):
-            for i in range(0, WINDOW, LANES):
-                store(spectrum, i, times(load(windows, window * WINDOW + i), load(references, reference * WINDOW + i)))
-            forward(spectrum, table, True)
-            squares = splat(0j)
-            for i in range(0, WINDOW, LANES):
-                parts = load(spectrum, i) * load(spectrum, i)
-                powers = parts + swap_4(parts)  # in both halves of the planar vector
-                squares = squares + powers * powers
-            out[window, reference] = (lanes_total(squares).real + lanes_total(squares).imag) / 2
+    return lowest, highest, spiky, steady, max(levels[-3], levels[-2], levels[-1])

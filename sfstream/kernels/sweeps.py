@@ -12,6 +12,36 @@ FIRST, STOP, PHASE, LINEAR, SQUARE = range(5)
 DEGREES = 4  # enough for an echo a chip away, or an error of a bin
 
 
+@kernel("void(float64[::1], float64[::1], float64[::1], int64[::1], int64[::1], int64, int64, int64, float64[:, ::1])")
+def lay_out(
+    starts: np.ndarray,
+    bins: np.ndarray,
+    cycles: np.ndarray,
+    values: np.ndarray,
+    slopes: np.ndarray,
+    size: int,
+    delay_chips: int,
+    samples: int,
+    sweeps: np.ndarray,
+) -> None:
+    """Two for each chirp, from its start in samples to the next one's, cut to so many samples."""
+    for chirp in range(len(starts)):
+        start, value, slope = starts[chirp], values[chirp], slopes[chirp]
+        stop = starts[chirp + 1] if chirp + 1 < len(starts) else start + 2 * size
+        fold = min(start + 2 * (size - value), stop) if value else stop
+        for side in range(2):
+            row = 2 * chirp + side
+            first = min(max(np.ceil((fold if side else start) + 2 * delay_chips), 0), samples)
+            chips = (first - start) / 2
+            place = chips + value - side * size - delay_chips
+            swept = (place * (place - size) - delay_chips * delay_chips - value * (value - size)) / (2 * size)
+            phase = slope * swept + cycles[chirp] + bins[chirp] * (chips / size - 0.5)
+            sweeps[row, FIRST], sweeps[row, PHASE] = first, phase - np.floor(phase)
+            sweeps[row, STOP] = min(max(np.ceil((stop if side else fold) + 2 * delay_chips), 0), samples)
+            sweeps[row, LINEAR] = (slope * (place - size / 2) + bins[chirp]) / (2 * size)
+            sweeps[row, SQUARE] = slope / (8 * size)
+
+
 @helper
 def _unit_sweep(sweep: np.ndarray, real: np.ndarray, imag: np.ndarray) -> None:
     phase, linear, square = sweep[PHASE], sweep[LINEAR], sweep[SQUARE]

@@ -8,7 +8,7 @@ from sfstream.rx.frontend.suppress import Suppress
 from sfstream.rx.step import AnyStep
 from sfstream.stream.step_operator import StepOperator
 
-SHARED_BLOCKS = 32  # more than one piece from `channelize` holds, at two samples per chip or more
+SHARED_BLOCKS = 72  # more than one piece from `channelize` holds, at two samples per chip or more
 
 
 class suppress(StepOperator):

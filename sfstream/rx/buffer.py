@@ -1,10 +1,24 @@
 """The recent past of a sample stream, addressed by absolute index."""
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
 WORTH_AN_ITEM = 2**16  # copying so many samples takes as long as one more item takes to pass the steps
+
+
+def _is_plain(samples: np.ndarray) -> bool:
+    return samples.ndim == 1 and samples.dtype == np.complex64 and samples.flags.carray
+
+
+class _Place(NamedTuple):
+    """Of some samples within a longer array."""
+
+    whole: np.ndarray
+    address: int  # of that
+    first: int
+    stop: int
 
 
 def _address(samples: np.ndarray) -> int:
@@ -12,33 +26,36 @@ def _address(samples: np.ndarray) -> int:
     return address
 
 
-def _is_plain(samples: np.ndarray) -> bool:
-    return samples.ndim == 1 and samples.dtype == np.complex64 and samples.flags.carray
-
-
-def _as_one(before: np.ndarray, after: np.ndarray) -> np.ndarray | None:
-    """If they follow each other within one array."""
-    whole = before.base
-    if not (isinstance(whole, np.ndarray) and after.base is whole and all(map(_is_plain, (whole, before, after)))):
+def _place_of(samples: np.ndarray, last: _Place | None) -> _Place | None:
+    whole = samples.base
+    if last and whole is last.whole:
+        address = last.address
+    elif isinstance(whole, np.ndarray) and _is_plain(whole):
+        address = _address(whole)
+    else:
         return None
-    if (address := _address(before)) + before.nbytes != _address(after):
-        return None
-    first = (address - _address(whole)) // whole.itemsize
-    return whole[first : first + len(before) + len(after)]
+    first = (_address(samples) - address) // 8
+    return _Place(whole, address, first, first + len(samples)) if _is_plain(samples) else None
 
 
 class SampleBuffer:
     """Holds what is appended, in order of time, until it is told to forget it. Nothing is copied on the way in."""
 
-    def __init__(self) -> None:
+    def __init__(self, joins: bool = False) -> None:
+        """It may join pieces that follow each other within one array, so that a `view` of both copies nothing."""
+        self._joins = joins
         self.chunks: deque[tuple[int, np.ndarray]] = deque()  # each with its first index
         self.stop = 0  # one past the newest sample
+        self._last: _Place | None = None  # of the newest chunk
 
     def append(self, start: int, samples: np.ndarray) -> None:
+        last, place = self._last, _place_of(samples, self._last) if self._joins else None
         is_next, self.stop = self.chunks and start == self.stop, start + len(samples)
-        if is_next and (joined := _as_one(self.chunks[-1][1], samples)) is not None:
-            start, samples = self.chunks.pop()[0], joined
+        if is_next and last and place and place.whole is last.whole and place.first == last.stop:
+            start, before = self.chunks.pop()
+            samples = place.whole[place.first - len(before) : place.stop]
         self.chunks.append((start, samples))
+        self._last = place
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """A copy, with zeros wherever nothing is held."""
@@ -73,7 +90,7 @@ class SampleBuffer:
         after = [
             (max(first, stop), old[max(0, stop - first) :]) for first, old in self.chunks if first + len(old) > stop
         ]
-        self.chunks = deque([*before, (start, samples), *after])
+        self.chunks, self._last = deque([*before, (start, samples), *after]), self._last if after else None
 
     def continued_by(self, later: "SampleBuffer") -> "SampleBuffer":
         both = SampleBuffer()

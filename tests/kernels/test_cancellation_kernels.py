@@ -1,9 +1,11 @@
 """Sweeps under polynomial envelopes, against plain numpy."""
 
 import numpy as np
+import pytest
 from kernel_inputs import gaussian, phasor
 
 from sfstream.kernels import compression, sweeps
+from sfstream.phy.chirps import chirp_cycles
 
 SWEEPS = np.array(
     [[0, 301, 0.3, -0.24, 1 / 2048], [301, 301, 0, 0, 0], [301, 302, 0.9, 0.1, 0], [350, 700, 0, 0.2, -1e-4]]
@@ -45,3 +47,18 @@ def test_pulse_power():
     rows[1:] += amplitudes * folds
     expected = np.minimum(rows[3:11] ** 2, 2 * compression.KNEE).sum()
     assert np.isclose(compression.pulse_power(chips, folds, size, 50.0, 1.5, start, slope, 8), expected)
+
+
+@pytest.mark.parametrize("delay", [0, 2])
+def test_lay_out(delay):
+    values, slopes, starts = np.array([0, 100, 0, 5]), np.array([1, 1, -1, 1]), 256.01 * np.arange(4) - 30.3
+    bins, cycles, out = np.array([3.2, 3.3, 3.4, -3.5]), np.array([0.1, 0.7, -2.2, 5.0]), np.empty((8, 5))
+    sweeps.lay_out(starts, bins, cycles, values, slopes, 128, delay, 990, out)
+    assert out[0, sweeps.FIRST] == 0 and out[-1, sweeps.STOP] == 990
+    assert np.array_equal(out[1:, sweeps.FIRST], out[:-1, sweeps.STOP])
+    for row, (first, stop, phase, linear, square) in enumerate(out):
+        n, chirp = np.arange(stop - first), row // 2
+        chips = (first + n - starts[chirp]) / 2
+        own = slopes[chirp] * (chirp_cycles(chips - delay, values[chirp], 7) - delay**2 / 256)
+        expected = own + cycles[chirp] + bins[chirp] * (chips / 128 - 0.5)
+        assert np.allclose(phasor(phase + n * (linear + n * square)), phasor(expected))

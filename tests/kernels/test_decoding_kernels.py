@@ -57,14 +57,15 @@ def test_correlate_known(place):
 
 
 @pytest.mark.parametrize("count", [0, 10, 32 * 100, 32 * 100 + 5])
-def test_window_energies(count):
+def test_window_variances(count):
     samples, levels, reach = gaussian(count), matched.LEVELS_PER_CHIRP, matched.MEDIAN_CHIRPS // 2
     samples[1000:1500] = 0
     own = np.array([np.sum(np.abs(samples[at : at + 32 * levels]) ** 2) for at in range(0, count + 33, 32)])
     by_chirp = own[:-1:levels]
     around = [np.sort(by_chirp[max(0, i - reach) : i + reach + 1]) for i in range(len(by_chirp))]
     medians = np.repeat([each[len(each) // 2] for each in around], levels)[: len(own) - 1]
-    assert np.allclose(matched.window_energies(samples, 32), np.max([own[:-1], own[1:], medians], axis=0))
+    energies = np.max([own[:-1], own[1:], medians], axis=0)
+    assert np.allclose(matched.window_variances(samples, 32), np.where(energies, energies / (32 * levels) ** 2, np.inf))
 
 
 @pytest.mark.parametrize("delays", [[0], [0, 2, -3]])

@@ -9,7 +9,7 @@ from sfstream.kernels import coherent_search as fit
 from sfstream.kernels import compression, sliding_sums, slope_sums
 from sfstream.kernels.fft import bit_reversed, matched_response, twiddles
 from sfstream.kernels.gamma_tail import significance_of
-from sfstream.kernels.strips import SIDE_COLUMNS, STRIP_COLUMNS, fill_strips
+from sfstream.kernels.strips import SIDE_COLUMNS, STRIP_COLUMNS, fill_strips, median_spectrum
 from sfstream.rx.statistics import threshold
 
 WIDTH = 256
@@ -97,6 +97,14 @@ def test_accumulate(window, excess):
 
 def line_columns(first, last, rows):
     return np.floor(np.linspace(first, last, rows) + 0.5).astype(int)
+
+
+@pytest.mark.parametrize(("rows", "length"), [(8, 8), (64, 16)])
+def test_median_spectrum(rows, length):
+    strips, out = gaussian(10, rows, STRIP_COLUMNS), np.empty(32)
+    median_spectrum(strips, length, twiddles(32), bit_reversed(32), out)
+    powers = np.abs(np.fft.fft(strips[..., SIDE_COLUMNS].reshape(10, -1, length), 32)) ** 2
+    assert np.allclose(out, np.sort(powers.sum(axis=1), axis=0)[5], rtol=1e-4)
 
 
 def test_fill_strips():

@@ -5,7 +5,7 @@ import pytest
 from kernel_inputs import gaussian, phasor
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sfstream.kernels import bursts, carriers, chirp_pieces, moments, resampling
+from sfstream.kernels import bursts, carriers, chirp_pieces, moments, resampling, slopes
 from sfstream.kernels.fft import bit_reversed, twiddles
 from sfstream.kernels.lanes import LANES
 from sfstream.kernels.moments import WINDOW
@@ -55,13 +55,51 @@ def test_survey_windows(impulse, tone):
     found = np.empty((2, 33))
     summary = moments.survey_windows(np.pad(windows.ravel(), (0, WINDOW)), *found)
     assert np.allclose(found, [np.pad(means, (0, 1)), levels])
-    assert summary == pytest.approx((levels[:-1].min(), means.max(), impulse > 0, tone > 0))
+    assert summary == pytest.approx((levels[:-1].min(), means.max(), impulse > 0, tone > 0, levels[-3:].max()))
 
 
-def test_sum_fourth_powers():
-    windows, references, out = gaussian(3, WINDOW), gaussian(2, WINDOW), np.empty((3, 2))
-    moments.sum_fourth_powers(windows, references, twiddles(WINDOW), out)
-    assert np.allclose(out, (np.abs(np.fft.fft(windows[:, None] * references)) ** 4).sum(axis=2))
+RATES, SIZES = np.array([0, 1 / 1024, -1 / 1024, 1 / 4096]), np.array([0, 7, 7, 9])
+DECHIRPERS = phasor(-np.outer(RATES, np.arange(WINDOW) ** 2)).astype(np.complex64)
+
+
+def windows_of(*rows):
+    """In noise, each with that row's slope, or none for -1. With their powers."""
+    windows = gaussian(len(rows), WINDOW) + 2 * DECHIRPERS[list(rows)].conj() * (np.array(rows) >= 0)[:, None]
+    return windows.astype(np.complex64), (np.abs(windows) ** 2).mean(axis=1, dtype=float)
+
+
+@pytest.mark.parametrize(
+    ("rows", "silent", "sizes"),
+    [([-1] * 9, [], []), ([-1, 0], [], [0]), ([-1, 2, *[-1] * 7, 3], [], [0, 7, 9]), ([1, -1, 3], [0], [0, 9])],
+)
+def test_probe(rows, silent, sizes):
+    windows, powers = windows_of(*rows)
+    powers[silent] = 0
+    found = slopes.probe(windows.ravel(), 0.5, powers, powers, DECHIRPERS, SIZES, twiddles(WINDOW))
+    assert found == sum(2**size for size in sizes)
+
+
+def test_challenge():
+    windows, powers = windows_of(*np.repeat([-1, 0, 2, 3], 4))
+    powers[10] = 0
+    scores = (np.abs(np.fft.fft(0.5 * windows * DECHIRPERS[:, None])) ** 4).sum(axis=2) * (powers > 0)
+    scores = np.array([np.convolve(row, np.ones(3), "same") * (powers > 0) for row in scores])
+    scores[0] *= slopes.CONTRAST
+    labels, to_beat = np.full(16, -1), np.empty(16)
+    for tried, rows, last in ((2**0 | 2**7, 3, -1), (2**9, 4, 3)):
+        slopes.challenge(windows.ravel(), 0.5, powers, tried, DECHIRPERS, SIZES, twiddles(WINDOW), labels, to_beat)
+        assert np.allclose(to_beat, scores[:rows].max(axis=0), rtol=1e-4)
+        assert labels[[1, 5, 9, 10, 14]].tolist() == [-1, 0, 2, -1, last]
+
+
+def test_count_peaks():
+    (windows, _), labels, bins = windows_of(1, -1, 3), np.array([1, 2, 3]), slopes.PIECE_BINS
+    references, counts = DECHIRPERS[:, :bins].copy(), np.zeros((2, bins), int)
+    slopes.count_peaks(windows.ravel(), 0.5, labels, references, twiddles(bins), bit_reversed(bins), counts)
+    powers = np.abs(np.fft.fft(windows.reshape(3, -1, bins) * references[labels, None]).reshape(-1, bins)) ** 2
+    peaks, is_clear = powers.argmax(axis=1), powers.max(axis=1) > slopes.CLEAR_PEAK * powers.mean(axis=1)
+    assert np.array_equal(counts, [np.bincount(peaks, minlength=bins), np.bincount(peaks[is_clear], minlength=bins)])
+    assert counts.sum(axis=1).tolist() == [24, 16]
 
 
 def spectra_with_carriers():
@@ -119,14 +157,32 @@ def test_subtract_pieces_does_as_well_as_least_squares_that_is_told_the_pieces()
     assert np.array_equal(samples[edges[-1] + 4 :], beneath[edges[-1] + 4 :])
 
 
-def test_lasting_levels():
-    levels = np.random.default_rng(0).exponential(size=40) * (np.arange(40) % 7 > 0)
-    lowest = sliding_window_view(np.where(levels > 0, levels, np.inf), 6).min(axis=1)
-    assert np.array_equal(bursts.lasting_levels(levels, 6), sliding_window_view(np.pad(lowest, 5), 6).max(axis=1))
+def widest(values):
+    return sliding_window_view(np.pad(values, 1), 3).max(axis=1)
+
+
+@pytest.mark.parametrize(("burst", "is_packet"), [([], False), ([14, 15], False), ([14, 15, 16], True), ([9], True)])
+def test_find_floors(burst, is_packet):
+    levels = np.random.default_rng(0).uniform(1, 1.2, 30) * (np.arange(30) % 11 > 0) * (1 + (np.arange(30) > 18))
+    levels[burst] *= 5
+    lowest = sliding_window_view(np.where(levels > 0, levels, np.inf), 10).min(axis=1)
+    expected = widest(sliding_window_view(np.pad(lowest, 9), 10).max(axis=1))[9:21] / bursts.LOWEST_LEVEL_BIAS
+    floors, suspects = np.empty(12), np.empty(12, bool)
+    assert bursts.find_floors(levels, floors, suspects) == is_packet
+    assert np.allclose(floors, expected)
+    assert np.array_equal(suspects, widest(levels[9:21] > bursts.LOUD_WINDOW * expected))
+
+
+def test_raise_floors():
+    floors, levels = np.random.default_rng(0).exponential(size=(2, 12))
+    wanted = np.isin(np.arange(12), [0, 5, 6, 11])
+    expected = np.maximum(floors, widest(levels * wanted))
+    bursts.raise_floors(floors, levels, wanted)
+    assert np.array_equal(floors, expected)
 
 
 def test_weigh():
-    samples, floors, chosen = gaussian(3 * WINDOW), np.array([1.0, 1.1, 1.0]), np.array([True, True, False])
+    samples, floors, chosen = gaussian(3 * WINDOW), np.array([1.0, 1.1, 1.0]), np.array([True, False, False])
     for stretch, gain in ((slice(20, 21), 100), (slice(200, 216), 10), (slice(600, 1200), 1.5)):
         samples[stretch] *= gain
     powers = (np.abs(samples) ** 2 / np.repeat(floors, WINDOW)).reshape(-1, 8, bursts.SHORT_RUN)
@@ -135,6 +191,6 @@ def test_weigh():
     weights = np.where(loud_run, 1 / powers.mean(axis=2, keepdims=True), np.where(loud, 1 / powers, 1))
     rest = powers.mean(axis=(1, 2), keepdims=True, where=~loud_run & ~loud)
     weights = np.minimum(weights, np.where(rest > bursts.LOUD_LONG_RUN, 1 / rest, 1)).ravel()
-    expected = samples * np.where(np.repeat(chosen, WINDOW), weights, 1)
+    expected = samples * np.where(np.repeat(widest(chosen), WINDOW), weights, 1)
     bursts.weigh(samples, floors, chosen)
     assert np.allclose(samples, expected, atol=1e-5)

@@ -6,6 +6,7 @@ from kernel_inputs import gaussian, phasor
 
 from sfstream.kernels import loop
 from sfstream.kernels import reading as k
+from sfstream.kernels.phase_fit import fit_phase
 from sfstream.phy.chirps import chirp_cycles
 from sfstream.rx.demodulation.matched_filter import kernel_tables
 
@@ -65,3 +66,13 @@ def test_phase_tells_a_chirp_from_another_packets_of_the_same_size():
     assert in_phase[:, k.READ_VALUE].tolist() == values.tolist()
     assert np.allclose(np.diff(in_phase[8:, k.FORESEEN_CYCLES]), 0.1, atol=0.03)
     assert np.mean(loose[:, k.READ_VALUE] == values) < 0.5
+
+
+def test_fit_phase():
+    times, weights, misses = np.linspace(-1, 1, 40), np.empty(3), np.empty(40)
+    heard = 5 * phasor(0.2 + 3 * (times + 1) - (times + 1) ** 2) + gaussian(40)
+    curves, cycles = np.linalg.qr(np.vander(times, 3))[0].copy(), np.unwrap(np.angle(heard)) / (2 * np.pi)
+    found = fit_phase(heard, curves, weights, misses)
+    assert np.allclose(weights, cycles @ curves) and np.allclose(misses, cycles - curves @ weights)
+    aligned = np.abs(heard) * phasor(misses)
+    assert found == pytest.approx((abs(aligned.mean()) ** 2, aligned.var()))

@@ -8,7 +8,7 @@ from sfstream.rx import work
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.cancellation.progress import Progress
 from sfstream.rx.cancellation.rebuilding import EARLIER_CHIRPS, Rebuilt, rebuild
-from sfstream.rx.cancellation.rounds import Listener, Round, Span
+from sfstream.rx.cancellation.rounds import GRID_SAMPLES, Listener, Round, Span
 from sfstream.rx.cancellation.subtraction import subtract_packet
 from sfstream.rx.channel import Channel
 from sfstream.rx.duplicates import is_repeat
@@ -30,7 +30,7 @@ class Canceller:
     def __init__(self, channel: Channel, first: Progress, listen: Callable[[Round], Listener], rounds: int) -> None:
         self._channel, self._listen, self._most_rounds = channel, listen, rounds
         self._budgets = [work.Budget(channel.bandwidth_hz) for _ in range(rounds)]  # each outlives its round
-        self.residual, self.rounds = SampleBuffer(), [Round(channel)]
+        self.residual, self.rounds = SampleBuffer(joins=True), [Round(channel)]
         self._first = self.rounds[0].progress = first
         first.take_over(None, self.rounds[0].pass_on)
         self._unsubtracted: list[Rebuilt] = []  # until a search needs them gone
@@ -118,7 +118,7 @@ class Canceller:
         self._unsubtracted = [each for each in self._unsubtracted if 2 * each.offsets.start_chip[-1] > sample]
         sample = min([sample, *(2 * each.offsets.start_chip[0] for each in self._unsubtracted)])
         if math.isfinite(sample):
-            self.residual.forget_before(int(sample) - 2 * (EARLIER_CHIRPS + 1) * 2**self._channel.sf)
+            self.residual.forget_before(int(sample) - GRID_SAMPLES - 2 * (EARLIER_CHIRPS + 1) * 2**self._channel.sf)
 
     def take(self) -> list[Packet]:
         """The later rounds' packets, and the failed ones that nothing has mended."""

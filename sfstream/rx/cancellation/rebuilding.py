@@ -9,7 +9,7 @@ import numpy as np
 
 from sfstream.kernels import sweeps as s
 from sfstream.kernels.compression import pulse_power
-from sfstream.phy.chirps import chirp_cycles, sync_values
+from sfstream.phy.chirps import sync_values
 from sfstream.rx.decoding.decoders import list_decode
 from sfstream.rx.demodulation.combining import quasi_sf_symbols
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
@@ -44,19 +44,10 @@ class Rebuilt:
 
     def sweeps(self, first_sample: int, samples: int, delay_chips: int = 0) -> np.ndarray:
         """Two for each chirp, cut to these samples, in the form of `kernels.sweeps`."""
-        size, starts = 2**self.sf, 2 * self.offsets.start_chip - first_sample
-        stops = np.append(starts[1:], starts[-1] + 2 * size)
-        folds = np.where(self.values, np.minimum(starts + 2 * (size - self.values), stops), stops)
-        edges = np.clip(np.ceil(np.column_stack([starts, folds, stops]) + 2 * delay_chips), 0, samples)
-        chips, slopes = (edges[:, :2] - starts[:, None]) / 2, self.slopes[:, None]
-        bins = self.offsets.cfo_bins[:, None]
-        place = chips + self.values[:, None] - [0, size] - delay_chips
-        swept = (place * (place - size) - delay_chips**2) / (2 * size) - chirp_cycles(self.values, 0, self.sf)[:, None]
-        out = np.empty((len(starts), 2, 5))
-        out[..., s.FIRST], out[..., s.STOP], out[..., s.SQUARE] = edges[:, :2], edges[:, 1:], slopes / (8 * size)
-        out[..., s.PHASE] = (slopes * swept + self.offsets.phase_cycles[:, None] + bins * (chips / size - 0.5)) % 1
-        out[..., s.LINEAR] = (slopes * (place - size / 2) + bins) / (2 * size)
-        return out.reshape(-1, 5)
+        offsets, out = self.offsets, np.empty((2 * len(self.values), s.SQUARE + 1))
+        chirps = 2 * offsets.start_chip - first_sample, offsets.cfo_bins, offsets.phase_cycles, self.values, self.slopes
+        s.lay_out(*chirps, 2**self.sf, delay_chips, samples, out)
+        return out
 
 
 def _payload_values(burst: Burst, payload: bytes, node: int | None, symbols: np.ndarray | None) -> list[int]:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+from sfstream.kernels.moments import WINDOW
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.cancellation.progress import Progress
 from sfstream.rx.channel import Channel
@@ -18,6 +19,7 @@ AFTER_CHIRPS = 16  # after it, until the detector has seen such a preamble
 HEADER_PREAMBLES = 3  # a header ends within so many of its preamble's lengths after it
 SIGNIFICANT = 3.0  # noise makes such a detection once in 20 s
 STEP_SAMPLES = 2**14
+GRID_SAMPLES = WINDOW  # a search that began within one of `suppress`'s windows would look like a burst
 
 
 class Span(NamedTuple):
@@ -90,7 +92,7 @@ class Round:
         while self._listener or (self._wanted and self._wanted[0].start < before.horizon):
             if not self._listener:
                 self._run = Span(*[self._wanted[0].start] * 2)
-                self._listener, self._position = listen(), math.floor(self._run.start)
+                self._listener, self._position = listen(), math.floor(self._run.start / GRID_SAMPLES) * GRID_SAMPLES
                 self.progress = self._listener.progress
             while self._wanted and self._wanted[0].start <= self._position:
                 self._run = Span(self._run.start, max(self._run.stop, self._wanted.pop(0).stop))

@@ -4,7 +4,6 @@ Windows move with the transmitter's clock and fractions of a chip are removed in
 parts of a chirp, either side of its fold, stay in phase.
 """
 
-import copy
 from dataclasses import replace
 from functools import cache, cached_property
 
@@ -56,8 +55,7 @@ class MatchedFilter:
 
     @cached_property
     def _variances(self) -> np.ndarray:
-        energies = matched.window_energies(self.baseband.iq, 2 * self.size // matched.LEVELS_PER_CHIRP)
-        return np.where(energies > 1e-74, energies / (2 * self.size) ** 2, np.inf)
+        return matched.window_variances(self.baseband.iq, 2 * self.size // matched.LEVELS_PER_CHIRP)
 
     def around(self, offsets: Offsets) -> "MatchedFilter":
         """For these chirps alone, which are in order of time."""
@@ -69,7 +67,8 @@ class MatchedFilter:
         """With the noise gain measured on the last of these chirps. It depends on what fills the channel's edges."""
         spectra = self.spectra(offsets[-max(4, CALIBRATION_BINS // self.size) :])
         powers = sorted(np.vecdot(parts := spectra.view(np.float32), parts).tolist())
-        calibrated = copy.copy(self)
+        calibrated = MatchedFilter(self.baseband)
+        vars(calibrated).update(vars(self))
         calibrated.noise_gain *= max(powers[len(powers) // 2] / self.size or 1.0, LEAST_NOISE_GAIN)
         return calibrated
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from sfstream.kernels.compression import correlate_rows, correlate_sparse_rows
 from sfstream.kernels.fft import matched_response, twiddles
-from sfstream.kernels.lanes import aligned
 from sfstream.kernels.resampling import MIN_TAPS, halve
 from sfstream.phy.chirps import chirp
 from sfstream.rx.frontend.resampling import polyphase_bank
@@ -51,7 +50,7 @@ def compress(samples: np.ndarray, sf: int) -> np.ndarray:
 
 def compress_sparsely(samples: np.ndarray, sf: int) -> np.ndarray:
     """Nearly the same, from transforms at one sample a chip. The samples reach HALVING_MARGIN further."""
-    halved, response = aligned(len(samples) // 2 - HALVING_MARGIN), _response(sf, 2)
+    halved, response = np.empty(len(samples) // 2 - HALVING_MARGIN, np.complex64), _response(sf, 2)
     halve(samples[2:], _HALVING, halved)
     rows = _empty_rows(2 * len(halved), sf)
     correlate_sparse_rows(halved, response, twiddles(len(response)), _midway_weights(sf), rows)

@@ -2,14 +2,14 @@
 
 import math
 from collections import Counter
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from sfstream.kernels import coherent_search as fit
 from sfstream.kernels.compression import squeeze
-from sfstream.kernels.fft import transform
-from sfstream.kernels.strips import SIDE_COLUMNS, STRIP_COLUMNS, fill_strips
+from sfstream.kernels.fft import bit_reversed, twiddles
+from sfstream.kernels.strips import STRIP_COLUMNS, fill_strips, median_spectrum
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.detection.integration import trials_per_chirp
 from sfstream.rx.items import Preamble, Window
@@ -76,12 +76,17 @@ class Confirmer:
 
     def _clutter(self, row: float, chirps: int) -> list[float]:
         """At each frequency, the SNR of what is steady in most columns: periodic interference fills them all."""
-        length, lines = min(chirps, FULL_SEARCH_CHIRPS), np.full((CLUTTER_COLUMNS, 3), row)
-        lines[:, 1] = lines[:, 2] = np.arange(CLUTTER_COLUMNS) * (self._width // CLUTTER_COLUMNS - 1)
-        pieces = np.zeros((CLUTTER_COLUMNS, count := chirps // length, 2 * FULL_SEARCH_CHIRPS), np.complex64)
-        pieces[..., :length] = self._strips(lines, chirps)[..., SIDE_COLUMNS].reshape(-1, count, length)
-        medians = np.sort((np.abs(transform(pieces)) ** 2).sum(axis=1), axis=0)[CLUTTER_COLUMNS // 2] / length
-        return ((medians - count - math.sqrt(count)) / chirps).tolist()  # less noise, and over four sds of its median
+        strips, length = self._strips(np.add(_comb(self._width), (row, 0, 0)), chirps), min(chirps, FULL_SEARCH_CHIRPS)
+        medians, count = np.empty(points := 2 * FULL_SEARCH_CHIRPS), chirps // length
+        median_spectrum(strips, length, twiddles(points), bit_reversed(points), medians)
+        noise = count + math.sqrt(count)  # and over four sds of its median
+        return [(median / length - noise) / chirps for median in medians.tolist()]
+
+
+@cache
+def _comb(width: int) -> np.ndarray:
+    """Lines straight down from row 0, spread over the columns."""
+    return np.outer(np.arange(CLUTTER_COLUMNS) * (width // CLUTTER_COLUMNS - 1), [0.0, 1.0, 1.0])
 
 
 def _is_clutter(clutter: list[float], snr: float, doppler: float, coherence: float) -> bool:

@@ -10,7 +10,7 @@ from sfstream.rx.detection.window_accumulate import usual_windows
 from sfstream.rx.items import Baseband, Dechirped
 from sfstream.rx.step import BREAK, Ahead, Step
 
-BATCH_S = 0.3  # at most: longer batches save few calls, and outgrow the cache
+BATCH_S = 0.6  # at most: longer batches save few calls, and outgrow the cache
 PATIENT_S = 0.01  # samples that would wait longer than this for their transform are shown ahead
 SKIPPED_ROWS = 2048  # a longer jump in the stream is not worth filling with silence
 
@@ -21,7 +21,7 @@ class Dechirp(Step):
     accepts, emits = Baseband, Dechirped
 
     def __init__(self) -> None:
-        self._buffer = SampleBuffer()
+        self._buffer = SampleBuffer(joins=True)
         self._channel: Channel | None = None
         self._next = 0
 
@@ -41,7 +41,7 @@ class Dechirp(Step):
         if channel := self._channel:  # with a step of silence, so that every window sees the last rows
             silence = _transform_samples(channel) + (LONGEST_STEP + 2) * 2 * 2**channel.sf
             yield from self._batches(channel, self._buffer.stop + silence)
-        self._buffer, self._channel = SampleBuffer(), None
+        self._buffer, self._channel = SampleBuffer(joins=True), None
 
     def _batches(self, channel: Channel, stop: int) -> Iterator[Dechirped]:
         transform, width = _transform_samples(channel), 2 * 2**channel.sf

@@ -16,7 +16,7 @@ from sfstream.support.errors import require
 MAX_SAMPLES_PER_CHIP = 8192  # bounds the filter's length; 64 MS/s for the narrowest channel
 RATE_TOLERANCE = 1e-3  # a rate that was rounded, or corrected for its clock, may fall this short of the bandwidth
 BRIDGED_GAP_CHIPS = 300 * 2**12  # no packet survives a longer gap, so the receiver starts afresh
-PIECE_SAMPLES = 2**19  # bounds the temporaries
+PIECE_SAMPLES = 2**20  # bounds the temporaries
 
 
 class Channelize(Step):

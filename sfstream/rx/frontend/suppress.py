@@ -19,7 +19,7 @@ class Suppress(Step):
     accepts = emits = Baseband
 
     def __init__(self, shared: SharedWork | None = None) -> None:
-        self._buffer = SampleBuffer()
+        self._buffer = SampleBuffer(joins=True)
         self._suppressor: Suppressor | None = None
         self._start = self._size = self._next_block = self._given = 0
         self._shared = shared or SharedWork(0)
@@ -39,7 +39,7 @@ class Suppress(Step):
         if self._suppressor:
             whole = -(-self._buffer.stop // self._size) * self._size
             rest = self._joined([*self._blocks(self._suppressor, whole + MARGIN), *self._suppressor.finish()])
-        self._buffer, self._suppressor = SampleBuffer(), None
+        self._buffer, self._suppressor = SampleBuffer(joins=True), None
         return rest
 
     def _received(self, start: int, stop: int) -> Version:

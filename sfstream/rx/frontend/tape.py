@@ -4,7 +4,7 @@ import numpy as np
 
 from sfstream.kernels.lanes import LANES, aligned
 
-REEL_SAMPLES = 2**19  # 4 MB: four chunks of a file at the usual rate
+PIECES, SHORTEST_REEL, LONGEST_REEL = 4, 2**18, 2**20  # on a reel, of 2 to 8 MB
 
 
 class Tape:
@@ -14,6 +14,6 @@ class Tape:
     def take(self, count: int) -> np.ndarray:
         """With room for one more vector, which the next piece will overwrite."""
         if len(self._rest) < count + LANES:
-            self._rest = aligned(max(count, REEL_SAMPLES) + LANES)
+            self._rest = aligned(max(count, SHORTEST_REEL, min(PIECES * (count + LANES), LONGEST_REEL)) + LANES)
         piece, self._rest = self._rest[: count + LANES], self._rest[count:]
         return piece

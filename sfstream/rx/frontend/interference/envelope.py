@@ -24,15 +24,6 @@ class Envelope(NamedTuple):
 
 
 def survey(samples: np.ndarray) -> Envelope:
-    """The envelope of a whole number of windows."""
+    """The envelope of a whole number of windows, three or more."""
     powers, levels = np.empty(len(samples) // WINDOW), np.empty(len(samples) // WINDOW)
-    lowest, highest, spiky, steady = survey_windows(samples, powers, levels)
-    return Envelope(powers, levels, lowest, highest, spiky, steady, max(levels[-3:].tolist()))
-
-
-def spread(values: np.ndarray, combine: np.ufunc = np.maximum) -> np.ndarray:
-    """Each window's value combined with those of its two neighbours, along the last axis."""
-    out = values.copy()
-    combine(out[..., 1:], values[..., :-1], out=out[..., 1:])
-    combine(out[..., :-1], values[..., 1:], out=out[..., :-1])
-    return out
+    return Envelope(powers, levels, *survey_windows(samples, powers, levels))

@@ -84,7 +84,7 @@ class Suppressor:
 
     def _foreign_slopes(self, block: _Block) -> np.ndarray:
         samples, envelope = block.version.samples, block.version.envelope
-        labels = block.version.labels(envelope.powers > 0, self._sf)
+        labels = block.version.labels(self._sf)
         block.unjudged_tail = None
         for run in own_runs(labels, self._sf):
             first, last = run.start == 0, run.stop == len(labels)

@@ -51,11 +51,12 @@ class Version:
         noise = np.random.default_rng(abs(seed)).standard_normal(2 * len(self._padded), np.float32).view(np.complex64)
         return Version(self._padded + noise * np.float32(np.sqrt(floor / 2)))
 
-    def labels(self, chosen: np.ndarray, sf: int) -> np.ndarray:
+    def labels(self, sf: int, chosen: np.ndarray | None = None) -> np.ndarray:
         """The slope of each chosen window, in a new array. Under a constant envelope all are wanted in any case."""
-        scored = self.envelope.powers > 0 if self.envelope.steady else chosen
-        scores = self.once(("slopes", scored.tobytes()), lambda: SlopeScores(self.samples, self.envelope, scored))
-        return np.where(chosen, self.once(("labels", scored.tobytes(), sf), lambda: scores.labels(sf)), NO_SLOPE)
+        scored = None if self.envelope.steady else chosen
+        key = "slopes", scored is None or scored.tobytes()
+        labels = self.once(key, lambda: SlopeScores(self.samples, self.envelope, scored)).labels(sf)
+        return labels if chosen is None else np.where(chosen, labels, NO_SLOPE)
 
     def without_chirps(self, labels: np.ndarray, carriers: bool = False) -> "Version | None":
         """None if no chirps of those slopes are found. `carriers` says that some were cut before."""

@@ -2,13 +2,10 @@
 
 import numpy as np
 
-from sfstream.kernels.bursts import lasting_levels, weigh
-from sfstream.rx.frontend.interference.envelope import Envelope, spread
+from sfstream.kernels.bursts import LOUD_WINDOW, LOWEST_LEVEL_BIAS, find_floors, raise_floors, weigh
+from sfstream.rx.frontend.interference.envelope import Envelope
 from sfstream.rx.frontend.interference.slopes import is_own
 from sfstream.rx.frontend.interference.versions import Version
-
-LOWEST_LEVEL_BIAS = 0.92  # the quietest of some dozens of windows of noise, over their mean
-LOUD_WINDOW = 1.3  # over the floor, by seven standard deviations of a window of white noise
 
 
 def is_rising(before: Envelope, own: Envelope) -> bool:
@@ -27,24 +24,22 @@ def weigh_bursts(block: Version, before: Envelope | None, after: Envelope | None
         return block.samples
     earlier, later = (each.levels if each else own.levels[::-1] for each in (before, after))
     floors, suspects = block.once(("floors", earlier.tobytes(), later.tobytes()), lambda: _floors(earlier, own, later))
-    if suspects is not None and (wanted := is_own(block.labels(suspects, sf), sf)).any():
-        floors = np.maximum(floors, spread(own.levels * wanted))
+    if suspects is not None:
+        floors = floors.copy()
+        raise_floors(floors, own.levels, is_own(block.labels(sf, suspects), sf))
     return block.once(("weighed", floors.tobytes()), lambda: _weighed(block, floors))
 
 
 def _floors(before: np.ndarray, own: Envelope, after: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """The floor under each window, and the windows that may hold a packet, if any."""
-    width = len(own.levels) - 2
-    levels = np.concatenate([before[1:-1], own.levels[1:-1], after[1:-1]])
-    floors = spread(lasting_levels(levels, width))[width - 1 : 2 * width + 1] / LOWEST_LEVEL_BIAS
-    loud = own.levels > LOUD_WINDOW * floors
-    # A short or fading packet is a burst too, but a wanted one. It lasts three windows, or leaves the block.
-    return floors, spread(loud) if loud[0] or loud[-1] or spread(loud, np.minimum).any() else None
+    floors, suspects = np.empty(len(own.levels)), np.empty(len(own.levels), bool)
+    may_hold_packet = find_floors(np.concatenate([before[1:-1], own.levels[1:-1], after[1:-1]]), floors, suspects)
+    return floors, suspects if may_hold_packet else None
 
 
 def _weighed(block: Version, floors: np.ndarray) -> np.ndarray:
     own = block.envelope
     if not (loud := (own.powers > LOUD_WINDOW * floors) | (own.levels < own.powers)).any():
         return block.samples
-    weigh(samples := block.samples.copy(), floors, spread(loud))
+    weigh(samples := block.samples.copy(), floors, loud)
     return samples
