@@ -7,7 +7,19 @@ import numpy as np
 from sfstream.kernels.compiled import helper, kernel
 from sfstream.kernels.energy import energy_of
 from sfstream.kernels.fft import convolve
-from sfstream.kernels.lanes import LANES, alternate, any_above, every, larger, load, root, store, swap_parts
+from sfstream.kernels.lanes import (
+    LANES,
+    alternate_pairs,
+    any_above,
+    deal,
+    every,
+    larger,
+    load,
+    root,
+    store,
+    swap_parts,
+    trade_2,
+)
 
 KNEE = 6.0  # noise passes this power once in 400, so faint pulses lose nothing
 HEADROOM = 0.4  # amplitudes stay within this share above the knee's, and so powers under twice the knee
@@ -49,6 +61,23 @@ def correlate_rows(samples: np.ndarray, response: np.ndarray, table: np.ndarray,
                 store(out, i, _squeezed(load(pulses, i) * gain))
 
 
+@helper
+def _fill_row(pulses: np.ndarray, first: int, weights: np.ndarray, rows: np.ndarray, row: int) -> None:
+    size = rows.shape[1] // 2
+    gain = _unit_gain(pulses[first : first + size])
+    near, middle, far = gain * every(weights[0]), gain * every(weights[1]), gain * every(weights[2])
+    for i in range(0, size, LANES):
+        at = first + i
+        odd = (load(pulses, at) + load(pulses, at + 1)) * near + (load(pulses, at - 1) + load(pulses, at + 2)) * middle
+        even, odd = load(pulses, at) * gain, odd + (load(pulses, at - 2) + load(pulses, at + 3)) * far
+        real, imag = deal(even, odd)
+        if any_above(real * real + imag * imag, np.float32(KNEE)):
+            even, odd = _squeezed(even), _squeezed(odd)
+        early, late = alternate_pairs(*trade_2(even, odd))
+        store(rows, 2 * (row * size + i), early)
+        store(rows, 2 * (row * size + i) + LANES, late)
+
+
 @kernel("void(complex64[::1], complex64[::1], complex64[::1], float32[::1], complex64[:, ::1])")
 def correlate_sparse_rows(
     samples: np.ndarray, response: np.ndarray, table: np.ndarray, weights: np.ndarray, rows: np.ndarray
@@ -56,20 +85,11 @@ def correlate_sparse_rows(
     """The same from samples at half the rows' rate. Odd columns are the three pairs around them, so weighted."""
     size, padded = rows.shape[1] // 2, np.empty(len(response) + LANES, np.complex64)
     work, per_transform = padded[LANES:], len(response) // size - 1
-    near, middle, far = every(weights[0]), every(weights[1]), every(weights[2])
     for first in range(0, len(rows), per_transform):
         convolve(samples[first * size :], response, table, work, rows[first])
         store(padded, 0, load(work, len(work) - LANES))  # the lags just before the first lack only a few samples
         for row in range(per_transform):
-            out, gain = rows[first + row], _unit_gain(work[row * size : (row + 1) * size])
-            for i in range(0, size, LANES):
-                at = LANES + row * size + i
-                even = load(padded, at)
-                odd = (even + load(padded, at + 1)) * near + (load(padded, at - 1) + load(padded, at + 2)) * middle
-                odd = odd + (load(padded, at - 2) + load(padded, at + 3)) * far
-                early, late = alternate(even * gain, odd * gain)
-                store(out, 2 * i, _squeezed(early))
-                store(out, 2 * i + LANES, _squeezed(late))
+            _fill_row(padded, LANES + row * size, weights, rows, first + row)
 
 
 @kernel("float64(float64[::1], float64[::1], int64, float64, float64, float64, float64, int64)")

@@ -240,8 +240,14 @@ trade_2 = _reordering(_planar_pair((0, 1, 8, 9, 4, 5, 12, 13), 2))
 trade_4 = _reordering(_planar_pair((0, 1, 2, 3, 8, 9, 10, 11), 4))
 deal = _reordering(_DEALT := _planar_pair((0, 2, 8, 10, 4, 6, 12, 14), 1))
 undeal = _reordering([_DEALT.index(i) for i in range(2 * FLOATS)])
-parts_of = _reordering([*range(0, 2 * FLOATS, 2), *range(1, 2 * FLOATS, 2)])  # the real ones, and the imaginary
-alternate = _reordering([2 * (at // 2) + FLOATS * (at % 2) + part for at in range(FLOATS) for part in range(2)])
+# The real parts of two vectors, and the imaginary ones. Each half is in the order of PLANAR_LANES, until `in_order`.
+parts_of = _reordering(
+    [FLOATS * half + 2 * lane + part for part in range(2) for half in range(2) for lane in PLANAR_LANES]
+)
+in_order = _unary(
+    lambda builder, a: _shuffle(builder, a, [LANES * half + at for half in range(2) for at in PLANAR_LANES])
+)
+alternate_pairs = _reordering([at // 8 * 4 + at // 4 % 2 * FLOATS + at % 4 for at in range(2 * FLOATS)])  # of lanes
 swap_middle = _unary(
     lambda builder, a: _fenced(builder, _shuffle(builder, a, [4 * q + i for q in (0, 2, 1, 3) for i in range(4)]))
 )

@@ -4,6 +4,8 @@ Each window sums power P, and also R, the product of every pulse with the one ab
 evenly, so R adds up whatever the carrier offset, and P + LAG_WEIGHT |R| is partly coherent without a frequency search.
 """
 
+from typing import Any
+
 import numpy as np
 
 from sfstream.kernels.compiled import helper, kernel
@@ -12,6 +14,7 @@ from sfstream.kernels.lanes import (
     LANES,
     any_above,
     every,
+    in_order,
     larger,
     load,
     parts_of,
@@ -30,14 +33,16 @@ TILE = 128  # columns at a time: a window's segments then fit in the fastest cac
 
 
 @helper
+def _note(segment: np.ndarray, at: int, sums: Any, is_begun: bool) -> None:
+    store(segment, at, in_order(sums) + load(segment, at) if is_begun else in_order(sums))
+
+
+@helper
 def _add_rows(rows: np.ndarray, previous: np.ndarray, segment: np.ndarray, pad: int, is_begun: bool) -> None:
     """To a segment's sums. What it holds is overwritten, unless it has been begun."""
     width, stride = len(previous), segment.shape[1]
     for column in range(0, width, FLOATS):
         power = lag_real = lag_imag = splat(0j)
-        if is_begun:
-            power, lag_real = load(segment, pad + column), load(segment, stride + pad + column)
-            lag_imag = load(segment, 2 * stride + pad + column)
         real, imag = parts_of(load(previous, column), load(previous, column + LANES))
         for at in range(column, rows.size, width):
             last_real, last_imag = real, imag
@@ -45,9 +50,9 @@ def _add_rows(rows: np.ndarray, previous: np.ndarray, segment: np.ndarray, pad: 
             power = power + real * real + imag * imag
             lag_real = lag_real + real * last_real + imag * last_imag
             lag_imag = lag_imag + imag * last_real - real * last_imag
-        store(segment, pad + column, power)
-        store(segment, stride + pad + column, lag_real)
-        store(segment, 2 * stride + pad + column, lag_imag)
+        _note(segment, pad + column, power, is_begun)
+        _note(segment, stride + pad + column, lag_real, is_begun)
+        _note(segment, 2 * stride + pad + column, lag_imag, is_begun)
 
 
 @helper
