@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
-from sfstream.kernels.compiled import kernel
+from sfstream.kernels.compiled import helper, kernel
+from sfstream.kernels.lanes import FLOATS, deal, load, splat
+from sfstream.kernels.lanes import total as lanes_total
 
 WINDOW = 512  # samples: two SF7 chirps. Longer windows measure power better, and place a burst worse.
 # Kurtosis is the mean squared power over the squared mean power: 2 for noise, 1 for a constant envelope.
@@ -20,6 +22,28 @@ TRIMMED_ENOUGH = 0.95  # so a pass that leaves this much has met only noise
 TRIMMING_PASSES = 24  # bounds the work
 
 
+@helper
+def _power(parts: np.ndarray, sample: int) -> float:
+    return np.float64(parts[np.uint64(2 * sample)]) ** 2 + np.float64(parts[np.uint64(2 * sample + 1)]) ** 2
+
+
+@helper
+def _sums(parts: np.ndarray, first: int) -> tuple[float, float]:
+    """Of a window's powers, and of their squares."""
+    powers = products = splat(0j)
+    for at in range(2 * first, 2 * (first + WINDOW), 2 * FLOATS):
+        real, imag = deal(load(parts, at), load(parts, at + FLOATS))
+        own = real * real + imag * imag
+        powers, products = powers + own, products + own * own
+    whole, squares = lanes_total(powers), lanes_total(products)
+    if 1e-25 < squares.real + squares.imag < 1e35:
+        return np.float64(whole.real + whole.imag), np.float64(squares.real + squares.imag)
+    total = exact = 0.0  # they left float32's range
+    for i in range(first, first + WINDOW):
+        total, exact = total + _power(parts, i), exact + _power(parts, i) ** 2
+    return total, exact
+
+
 @kernel("Tuple((float64, float64, boolean, boolean, float64))(complex64[::1], float64[::1], float64[::1])")
 def survey_windows(
     samples: np.ndarray, powers: np.ndarray, levels: np.ndarray
@@ -31,12 +55,9 @@ def survey_windows(
     """
     deficits = np.zeros(len(powers) + 1)  # of kurtosis, summed from the start
     lowest, highest, spiky, steady = np.inf, 0.0, False, False
+    x = samples.view(np.float32)
     for window in range(len(powers)):
-        x, total, squares = samples[window * WINDOW :].view(np.float32), 0.0, 0.0
-        for i in range(WINDOW):
-            power = np.float64(x[2 * i]) ** 2 + np.float64(x[2 * i + 1]) ** 2
-            total += power
-            squares += power * power
+        total, squares = _sums(x, window * WINDOW)
         level = powers[window] = total / WINDOW
         kurtosis = WINDOW * squares / total**2 if total > 0 else NOISE_KURTOSIS
         if kurtosis > SPIKY_KURTOSIS:
@@ -44,7 +65,7 @@ def survey_windows(
             for _ in range(TRIMMING_PASSES):
                 limit, total, count = OUTLIER_POWER * level, 0.0, 0
                 for i in range(WINDOW):
-                    power = np.float64(x[2 * i]) ** 2 + np.float64(x[2 * i + 1]) ** 2
+                    power = _power(x, window * WINDOW + i)
                     total += power if power <= limit else 0.0
                     count += 1 if power <= limit else 0
                 level, before = total / count, level

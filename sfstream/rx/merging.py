@@ -51,6 +51,9 @@ class Merger:
                     yield from self._unless_reported(report)
 
     def _unless_reported(self, report: _Report) -> Iterator[Packet]:
-        if not any(map(report.repeats, self._reported)):
+        payload = report.packet.payload
+        if not any(
+            report.repeats(each) for each in self._reported if self._has_sides or each.packet.payload == payload
+        ):
             self._reported.append(report)
             yield report.packet

@@ -41,6 +41,8 @@ def _noise(view: View) -> float:
 
 
 def _paths(view: View) -> tuple[RadioPath, ...]:
+    if len(view.paths.delays_chips) == 1:
+        return (RadioPath(0.0, 0.0),)
     channel = view.baseband.channel
     delays_chips, by_chirp = resolve(view.paths, 2**channel.sf)
     powers = np.maximum(by_chirp.mean(axis=0), 1e-150)
@@ -52,8 +54,9 @@ def _paths(view: View) -> tuple[RadioPath, ...]:
 
 def _jumps_bins(view: View) -> dict[int, float]:
     """By the chirp that each precedes, and without what drift adds meanwhile. Close ones count as one."""
-    steps, jumps, stop = np.diff(view.offsets.cfo_bins), {}, 0
+    jumps, stop = {}, 0
     for chirp in sorted(view.jumps):
+        steps = np.diff(view.offsets.cfo_bins)
         if stop < chirp <= len(steps):
             first, stop = max(stop, chirp - 2), chirp - 2 + JUMP_CHIRPS
             drift = np.median(steps[max(0, first - 8) : stop + 8])
@@ -63,7 +66,7 @@ def _jumps_bins(view: View) -> dict[int, float]:
 
 def measure(view: View) -> Measurement:
     channel, offsets, size = view.baseband.channel, view.offsets, 2**view.baseband.channel.sf
-    signal = max(float(view.paths.powers.sum(axis=1).mean()), 1e-150)
+    signal = max(float(view.paths.powers.sum()) / len(view.paths.gains), 1e-150)
     sign, chirps = -1 if channel.inverted else 1, len(offsets) - 1 - view.preamble
     nominal_chips = (chirps + 0.25) * size - 1
     (sync_chip, last_chip), bins = offsets.start_chip[[view.preamble, -1]], offsets.cfo_bins
@@ -74,7 +77,7 @@ def measure(view: View) -> Measurement:
         duration_s=float(last_chip + size - view.start_chip) / channel.bandwidth_hz,
         snr_db=10 * math.log10(signal / max(_noise(view), 1e-12 * signal) / size),
         level_dbfs=10 * math.log10(signal),
-        cfo_hz=float(hz_per_bin * bins[view.preamble - 1 : view.preamble + 1].mean() + channel.offset_hz),
+        cfo_hz=float(hz_per_bin * (bins[view.preamble - 1] + bins[view.preamble]) / 2 + channel.offset_hz),
         sfo_ppm=float((1 - (last_chip - sync_chip) / nominal_chips) * 1e6),
         drift_hz_s=float(hz_per_bin * drifted / (chirps + 0.25) / channel.chirp_s),
         coherent_span=round(min(view.paths.coherence_chirps, len(offsets))),

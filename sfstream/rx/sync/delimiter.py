@@ -100,7 +100,7 @@ class DelimiterSearch:
         pulses = up.start_chip - up.cfo_bins + steps * (size + slope)
         windows = Offsets(pulses, *np.zeros((2, len(steps))))
         powers = np.minimum(np.abs(reader.around(windows).spectra(windows, -1)) ** 2, np.float32(4 * self.snr))
-        near = powers + np.roll(powers, 1, axis=1)
+        near = powers + np.concatenate([powers[:, -1:], powers[:, :-1]], axis=1)
         pair, peak = divmod(int((near[1:] * near[:-1]).argmax()), size)
         bins = -((peak - 0.5 + size / 2) % size - size / 2) / 2
         rough = Lock(float(pulses[pair] + bins), float(bins), 0.0, slope)

@@ -14,7 +14,7 @@ from sfstream.phy.chirps import sync_values
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import DELIMITER_CHIRPS, Burst, Offsets, Paths, View
-from sfstream.rx.tracking.estimation import resumed
+from sfstream.rx.tracking.estimation import in_turn, resumed
 from sfstream.rx.tracking.jumps.slips import without_slip
 from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.read_values import sound_values
@@ -120,16 +120,17 @@ def _read_view(view: View, burst: Burst, decoder: Decoder, coherent: bool) -> _R
 
 def _with_gains(view: View, reader: Reader, reading: Reading, known: Chirps, jumps: list[int], coherent: bool) -> _Read:
     """From the first that explains the packet: a steady fit, the tracker, or the reading alone."""
-    measured, noise = (
-        _measured(view, reader, reading, jumps),
-        (view.preamble + reading.noises.sum()) / len(view.offsets),
-    )
+    offsets = in_turn([view.offsets[: view.preamble], reading.offsets])
+    noise = (view.preamble + reading.noises.sum()) / len(offsets)
     as_read = known.values == reading.values
-    if coherent and (fit := fit_steady(reader, measured.offsets, known, noise, is_in_phase=False)):
+    if coherent and (fit := fit_steady(reader, offsets, known, noise, is_in_phase=False)):
         are_loud = reading.own_snrs.min() > PLAIN_OVER_READABLE * readable_snr(reader.baseband.channel.sf)
         return _Read(_placed(view, *fit), known, bool(are_loud and as_read.all()) and not jumps)
     modelled = _modelled(view, reader.filter, known.take(as_read), jumps, coherent)
-    return _Read(modelled if modelled and _agrees(modelled, reading) else measured, known)
+    if modelled and _agrees(modelled, reading):
+        return _Read(modelled, known)
+    measured = _placed(view, offsets, reader.paths(reading.snrs.mean(), len(offsets)))
+    return _Read(replace(measured, jumps=tuple(jumps)), known)
 
 
 def _placed(view: View, offsets: Offsets, paths: Paths) -> View:
@@ -159,9 +160,3 @@ def _modelled(view: View, filter: MatchedFilter, known: Chirps, jumps: list[int]
 def _predicted(view: View, track: Track) -> View:
     whole = predict(track, range(len(view.offsets)))
     return replace(_placed(view, whole.offsets, whole.paths), jumps=whole.jumps, offset_sds=whole.offset_sds)
-
-
-def _measured(view: View, reader: Reader, reading: Reading, jumps: list[int]) -> View:
-    parts = (vars(offsets).values() for offsets in (view.offsets[: view.preamble], reading.offsets))
-    offsets = Offsets(*map(np.concatenate, zip(*parts, strict=True)))
-    return replace(_placed(view, offsets, reader.paths(reading.snrs.mean(), len(offsets))), jumps=tuple(jumps))

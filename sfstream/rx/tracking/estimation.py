@@ -148,7 +148,7 @@ def _tail(track: Track, frame: Frame, sound: Senders | None) -> list[Prediction]
     return predictions
 
 
-def _in_turn(parts: Sequence[Offsets]) -> Offsets:
+def in_turn(parts: Sequence[Offsets]) -> Offsets:
     return Offsets(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
@@ -180,7 +180,7 @@ def estimate(burst: Burst, decoder: Decoder | None, coherent: bool) -> Burst:
     for view, track in zip(burst.views, tracks, strict=True):
         whole = predict(track, range(track.payload + frame.chirp_count - len(frame.tail)))
         parts = [whole, *_tail(track, frame, sound)]
-        offsets, sds = _in_turn([part.offsets for part in parts]), _in_turn([part.offset_sds for part in parts])
+        offsets, sds = in_turn([part.offsets for part in parts]), in_turn([part.offset_sds for part in parts])
         start_chip = view.start_chip + offsets.start_chip[0] - view.offsets.start_chip[0]
         views.append(
             View(view.baseband, start_chip, view.preamble, offsets, _all_paths(parts), {0: 1.0}, whole.jumps, sds)
