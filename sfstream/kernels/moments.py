@@ -68,7 +68,7 @@ def survey_windows(
                     power = _power(x, window * WINDOW + i)
                     total += power if power <= limit else 0.0
                     count += 1 if power <= limit else 0
-                level, before = total / count, level
+                level, before = total / count if count < WINDOW else level, level
                 if level >= TRIMMED_ENOUGH * before:
                     break
         levels[window], highest = level, max(highest, powers[window])

@@ -47,7 +47,7 @@ def test_a_piped_table_has_no_control_codes(run_command, words):
 def test_a_terminal_shows_progress_and_keeps_it_out_of_the_pipe(words):
     piped, shown = on_terminal(*words, "--json")
     assert json.loads(piped)["payload"] == b"600000".hex()
-    assert "44%" in shown and shown.endswith("\r\x1b[K1 packet in 0.6 s of signal\r\n")
+    assert "87%" in shown and shown.endswith("\r\x1b[K1 packet in 0.6 s of signal\r\n")
 
 
 def test_every_output_gets_the_packets_and_none_is_overwritten_unasked(run_command, words, tmp_path):

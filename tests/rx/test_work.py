@@ -8,6 +8,9 @@ import sfstream
 from sfstream import Channel
 from sfstream.protocols.transmission import transmission
 from sfstream.rx import work
+from sfstream.rx.receiver import Receiver
+from sfstream.rx.sync.frame_candidates import Leads
+from sfstream.rx.sync.sync import EitherAcquirer, Sync
 from sfstream.stream import graph
 
 LOUD = transmission(b"still heard", "lora", sf=7, cr=5)
@@ -97,3 +100,28 @@ def test_a_packet_that_is_cut_off_costs_no_search_for_a_jump(heard_share):
     packets, _, cut_s = run(samples[: round(heard_share * len(samples))], rate_hz, Channel())
     assert [packet.verified for packet in packets] == [False]
     assert cut_s < 1.5 * whole_s
+
+
+def bare_run(chirps, seed):
+    """From the 150th chirp on, each with an SNR of 5."""
+    samples = np.random.default_rng(seed).standard_normal(2 * 450 * 256).view(complex)
+    samples[150 * 256 :][: chirps * 256] += 0.2 * np.tile(sfstream.chirp(7), chirps)
+    return sfstream.Baseband(samples.astype(np.complex64), 0, Channel(sf=7))
+
+
+@pytest.mark.parametrize(("snr", "searches"), [(0.4, 1), (1.0, 2)])
+def test_a_longer_window_is_searched_only_if_it_holds_more_than_a_clear_run(monkeypatch, snr, searches):
+    acquired, acquire = [], EitherAcquirer.acquire
+    monkeypatch.setattr(EitherAcquirer, "acquire", lambda *arguments: acquired.append(1) or acquire(*arguments))
+    found = [sfstream.Preamble(150 * 128, 8, 5.0, 30.0), sfstream.Preamble(140 * 128, 128, snr, 8.0)]
+    assert Receiver(Sync()).run(sfstream.Detected(bare_run(8, 0), found)) == []
+    assert len(acquired) == searches
+
+
+@pytest.mark.parametrize(("chirps", "are_tried"), [(8, False), (32, True)])
+def test_modes_are_tried_without_a_mask_only_behind_a_preamble_of_their_length(monkeypatch, chirps, are_tried):
+    tried, of_mode = [], Leads._of_mode
+    monkeypatch.setattr(Leads, "_of_mode", lambda *arguments: tried.append(1) or of_mode(*arguments))
+    for seed in range(12):
+        Receiver(Sync()).run(sfstream.Detected(bare_run(chirps, seed), [sfstream.Preamble(150 * 128, chirps, 4, 30)]))
+    assert bool(tried) == are_tried
