@@ -11,7 +11,19 @@ import numpy as np
 from sfstream.kernels.compiled import helper, kernel
 from sfstream.kernels.fft import bit_reversed, butterflies, twiddles
 from sfstream.kernels.gamma_tail import significance_of
-from sfstream.kernels.lanes import LANES, any_above, from_planar, load, splat, store, swap_parts, times
+from sfstream.kernels.lanes import (
+    FLOATS,
+    LANES,
+    PLANAR_LANES,
+    any_above,
+    every,
+    larger,
+    load,
+    splat,
+    store,
+    swap_4,
+    times,
+)
 from sfstream.kernels.strips import SIDE_COLUMNS, column_at
 
 # A stage of the search: its coherence length, the drifts that it tries on each side, whether it refines the best fit so
@@ -52,32 +64,37 @@ def _remove_drifts(pulses: np.ndarray, steps: np.ndarray) -> None:
 
 
 @helper
-def _spectra(pulses: np.ndarray, length: int, table: np.ndarray, order: np.ndarray, work: np.ndarray) -> None:
-    """Leave in work[1] each piece's spectrum, with its real and imaginary parts squared."""
-    rows, spectra, squares = len(pulses) // LANES, work[0], work[1]
+def _spectra(
+    pulses: np.ndarray, length: int, table: np.ndarray, order: np.ndarray, spectra: np.ndarray, powers: np.ndarray
+) -> None:
+    """Each piece's power spectrum, and its first bin once more. A bin is LANES floats, in the order of PLANAR_LANES."""
+    rows, bins = len(pulses) // LANES, 2 * length
     for first in range(0, rows, length):
         for i in range(first, first + length):
             store(spectra, (first + i) * LANES, load(pulses, i * LANES))
             store(spectra, (first + i + length) * LANES, splat(0j))
-    butterflies(spectra, 2 * length * LANES, table)
-    scale = splat(complex(1 / length, 1 / length))
-    for first in range(0, 2 * rows, 2 * length):
-        for k in range(2 * length):
-            value = from_planar(load(spectra, (first + k) * LANES))
-            store(squares, (first + order[k]) * LANES, value * value * scale)
+    butterflies(spectra, bins * LANES, table)
+    scale = every(1 / length)
+    for piece in range(rows // length):
+        for k in range(bins + 1):  # each overwrites half of the last
+            parts = load(spectra, (piece * bins + order[np.uint64(k & bins - 1)]) * LANES)
+            store(powers, (piece * (bins + 1) + k) * LANES, (parts * parts + swap_4(parts * parts)) * scale)
 
 
 @helper
-def _line_up(squares: np.ndarray, length: int, drift: float, totals: np.ndarray) -> None:
-    """Sum the pieces' spectra, each shifted by the frequency that this further drift has reached in it."""
-    bins, pieces = 2 * length, len(squares) // (2 * length * LANES)
-    for k in range(bins):
-        store(totals, k * LANES, splat(0j))
-    for piece in range(pieces):
-        shift = int(np.floor(drift * (piece - (pieces - 1) / 2) * length * bins + 0.5))
-        for k in range(bins):
-            shifted = load(squares, (piece * bins + (k + shift & bins - 1)) * LANES)
-            store(totals, k * LANES, load(totals, k * LANES) + shifted)
+def _line_up(powers: np.ndarray, bins: int, shifts: np.ndarray, limit: np.float32, totals: np.ndarray) -> bool:
+    """Sum the pieces' spectra, each shifted by so many bins. Says whether any sum is above the limit."""
+    highest = splat(0j)
+    for k in range(0, bins, 4):
+        low = high = splat(0j)
+        for piece in range(len(shifts)):
+            first, at = piece * (bins + 1), k + shifts[piece]
+            low = low + load(powers, (first + (at & bins - 1)) * LANES)
+            high = high + load(powers, (first + (at + 2 & bins - 1)) * LANES)
+        store(totals, k * LANES, low)
+        store(totals, (k + 2) * LANES, high)
+        highest = larger(highest, larger(low, high))
+    return bool(any_above(highest, limit))
 
 
 @helper
@@ -98,10 +115,12 @@ def _best_fit(
     table: np.ndarray,
     order: np.ndarray,
     work: np.ndarray,
+    shifts: np.ndarray,
 ) -> tuple[float, int, float, float]:
     """The best statistic less its drift's penalty, and its series, frequency and drift."""
     (lines, rows), count = series.shape, 2 * drifts + 1
-    step, totals, pulses, steps = 1 / (length * rows), work[0], work[2, : rows * LANES], work[2, -LANES:]
+    step, pulses, steps, bins = 1 / (length * rows), work[2, : rows * LANES], work[2, -LANES:], 2 * length
+    totals, powers, shifts = work[0].view(np.float32), work[1].view(np.float32), shifts[: rows // length]
     # Drifts that share spectra stay within 1 / length² of their lane's, which costs under 0.25 dB.
     shared = min(2 * rows // length - 1, count, -(-count * lines // LANES))
     best = 0.0, 0, 0.0, 0.0
@@ -113,19 +132,19 @@ def _best_fit(
             for row in range(rows):
                 pulses[np.uint64(row * LANES + lane)] = series[np.uint64(line), row]
         _remove_drifts(pulses, steps)
-        _spectra(pulses, length, table, order, work)
+        _spectra(pulses, length, table, order, work[0], powers)
         for offset in range(shared):
-            _line_up(work[1], length, (offset - (shared - 1) / 2) * step, totals)
-            for k in range(2 * length):
-                parts = load(totals, k * LANES)
-                for lane in range(LANES if any_above(parts + swap_parts(parts), np.float32(best[0])) else 0):
-                    power = totals[k * LANES + lane].real + totals[k * LANES + lane].imag
-                    if power > best[0]:
-                        group, line = divmod(base + lane, lines)
+            for piece in range(len(shifts)):  # the frequency that this further drift has reached in it
+                cycles = (offset - (shared - 1) / 2) * step * (piece - (len(shifts) - 1) / 2) * length
+                shifts[piece] = int(np.floor(cycles * bins + 0.5))
+            for first in range(0, bins * LANES * _line_up(powers, bins, shifts, np.float32(best[0]), totals), FLOATS):
+                for at in range(first, first + FLOATS * any_above(load(totals, first), np.float32(best[0]))):
+                    if totals[at] > best[0]:
+                        group, line = divmod(base + PLANAR_LANES[at % LANES], lines)
                         drift = middle + (group * shared + offset - drifts) * step
-                        score = power - drift_penalty(drift, typical_drift)
+                        score = totals[at] - drift_penalty(drift, typical_drift)
                         if score > best[0] and group * shared + offset < count:
-                            best = score, line, k / (2 * length), drift
+                            best = score, line, at // LANES / bins, drift
     return best
 
 
@@ -145,7 +164,7 @@ def search(
     """Each strip's most significant fit in any stage. One whose line has too uneven a power gets none: -inf."""
     rows = strips.shape[1]
     fits, series = np.zeros((len(strips), POWER + 1)), np.empty((len(NUDGES), rows), np.complex64)
-    work = np.empty((3, 2 * rows * LANES), np.complex64)
+    work, shifts = np.empty((3, 2 * rows * LANES), np.complex64), np.empty(rows, np.int64)
     for index in range(len(strips)):
         strip, line, fit = strips[index], lines[index], fits[index]
         total = squares = 0.0
@@ -161,7 +180,7 @@ def search(
             for i in range(len(tried)):
                 _along(strip, line, fit[FIRST] + NUDGES[i][0], fit[LAST] + NUDGES[i][1], tried[i])
             score, nudge, doppler, drift = _best_fit(
-                tried, length, middle, int(stage[DRIFTS]), typical_drift, tables[level], orders[level], work
+                tried, length, middle, int(stage[DRIFTS]), typical_drift, tables[level], orders[level], work, shifts
             )
             significance = significance_of(score, rows / length) - stage[LOG_TRIALS]
             if significance > fit[SIGNIFICANCE]:

@@ -159,7 +159,7 @@ def _observe_phase(row: np.ndarray, pull: complex, lean: np.ndarray) -> tuple[fl
     """Multiply the phase, as a von Mises variable, by exp(Re(pull / phasor)). Returns ln of the mean, and the step."""
     variance = max(_lean(row, PHASE, PHASE, 0.0, lean), 1e-12)
     before = 1 / (TURN**2 * variance) + 0.5  # the concentration with the same mean phasor
-    after = abs(before + pull)
+    after = np.sqrt((before + pull.real) ** 2 + pull.imag**2)
     cycles = np.arctan2(pull.imag, before + pull.real) / TURN * min(1.0, after / before)
     shrunk = (before - 0.5) / max(after - 0.5, (before - 0.5) / 1.5)
     for i in range(STATES):

@@ -21,3 +21,9 @@ def log_sum(values: np.ndarray | list[float]) -> float:
     values = np.asarray(values)
     peak = values.max(initial=-np.inf)
     return float(peak + np.log(np.exp(values - peak).sum())) if peak > -np.inf else -math.inf
+
+
+def log_sums(rows: np.ndarray) -> np.ndarray:
+    """The same for each row, several times sooner than `logaddexp.reduce`."""
+    peaks = rows.max(axis=1)
+    return peaks + np.log(np.exp(rows - np.maximum(peaks, -1e300)[:, None]).sum(axis=1) + (peaks == -np.inf))

@@ -15,7 +15,7 @@ from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.protocols.frame import Kind, Opening
 from sfstream.rx.demodulation.combining import SoftChirps
 from sfstream.rx.items import DELIMITER_CHIRPS, Offsets
-from sfstream.rx.statistics import log_sum
+from sfstream.rx.statistics import log_sum, log_sums
 from sfstream.rx.sync.mask_correlation import Strips
 from sfstream.rx.sync.preamble_fit import END_LLR, PreambleFit
 from sfstream.rx.tracking import priors
@@ -124,15 +124,16 @@ def _hypotheses(
                         strips.piece(DELIMITER_CHIRPS, slope, places, np.array(opening.values)[places], shifts)
                     )
             before = priors_llr - math.log(len(kinds) * len(kind.openings))
-            total = before + strips.llrs(ups + downs)
-            untracked = total - strips.llrs(ups)  # the track will hear the rest for itself
+            of_all, of_ups = strips.llrs(ups + downs, len(ups))
+            total = before + of_all
+            untracked = total - of_ups  # the track will hear the rest for itself
             jumped = llrs_across_a_jump(((each.soft, each.rows, each.values) for each in ups), track.channel)
             if jumped is not None and jumped.max() > 0:
-                jumped, jumped_untracked = jumped[:, None], before + strips.llrs(downs)
+                jumped, jumped_untracked = jumped[:, None], before + strips.llrs(downs)[0]
                 is_likelier = (jumped_untracked + jumped).max(axis=1, keepdims=True) > total.max(axis=1, keepdims=True)
                 total = np.where(is_likelier, jumped_untracked + jumped, total)
                 untracked = np.where(is_likelier, jumped_untracked, untracked)
-            llrs = np.logaddexp.reduce(total := total + skew, axis=1)
+            llrs = log_sums(total := total + skew)
             for i in np.flatnonzero(llrs > llrs.max() - KEPT_LLR):
                 likely = np.argsort(-total[i])[: np.count_nonzero(total[i] > llrs[i] - KEPT_LLR)]
                 bins, weights = cfo_bins[likely] + drifted[i], untracked[i, likely]

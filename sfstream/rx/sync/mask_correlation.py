@@ -87,7 +87,9 @@ class Strips:
             outputs = soft.outputs(rows, values)
             cycles = shifts * (values / size - self._shift(first))
         else:
-            outputs = soft.spectra[rows[..., None], -(2 * shifts[:, None] + delays) % size].conj() * (-1.0) ** delays
+            outputs = soft.spectra[rows[..., None], -(2 * shifts[:, None] + delays) % size].conj() * np.float32(
+                -1
+            ) ** np.float32(delays)
             cycles = shifts * (shifts / size - self._shift(first))
         return Piece(soft, first, rows[:, :, 0], values[:, :, 0], outputs * _turns(cycles)[..., None])
 
@@ -95,11 +97,20 @@ class Strips:
     def _covariances(self) -> np.ndarray:
         return self.prediction.covariances(self.prediction.chirps, 1)[:, 0]
 
-    def llrs(self, pieces: Sequence[Piece]) -> np.ndarray:
-        """For each end and integer ambiguity. Faint chirps are scored together, since they share their phase error."""
+    def llrs(self, pieces: Sequence[Piece], leading: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """For each end and integer ambiguity: of all these pieces, and of so many of the first alone.
+
+        Faint chirps are scored together, since they share their phase error.
+        """
         delays = self.prediction.paths.delays_chips
         if self._track.snr > JOINT_BELOW_SNR or any(piece.soft.paths.delays_chips != delays for piece in pieces):
-            return sum((piece.llrs for piece in pieces[1:]), pieces[0].llrs)
+            total = sum((piece.llrs for piece in pieces[1:]), pieces[0].llrs)
+            return total, self.llrs(pieces[:leading])[0] if leading else 0 * total
+        in_turn, count = self._in_turn(pieces), sum(piece.rows.shape[1] for piece in pieces[:leading])
+        return in_turn.sum(axis=1), in_turn[:, :count].sum(axis=1)
+
+    def _in_turn(self, pieces: Sequence[Piece]) -> np.ndarray:
+        """Each chirp's LLR given those before it, as (ends, chirps, ambiguities)."""
         work.spend(bins=2 * sum(piece.outputs.size for piece in pieces))
 
         def joined(values: Sequence[np.ndarray]) -> np.ndarray:
@@ -108,14 +119,18 @@ class Strips:
         chirps = joined([piece.rows + piece.first + 1 for piece in pieces])
         clear = joined([piece.soft.is_clear[piece.rows] for piece in pieces])
         scales = clear / joined([piece.soft.units[piece.rows] for piece in pieces])
-        outputs = (joined([piece.outputs for piece in pieces]) * clear[..., None, None]).transpose(3, 0, 1, 2)
-        means = self.prediction.paths.gains.T[:, chirps] * scales
+        outputs = np.concatenate([piece.outputs.transpose(3, 0, 1, 2) for piece in pieces], axis=2, dtype=np.complex64)
+        outputs = np.ascontiguousarray(outputs)
+        outputs[:, ~clear] = 0
+        means = (self.prediction.paths.gains.T[:, chirps] * scales).astype(np.complex64)
         spread = self._covariances[:, chirps[:, :, None], chirps[:, None]] * scales[:, :, None] * scales[:, None]
         root = np.linalg.cholesky(spread + np.eye(chirps.shape[1]))
-        misses = np.linalg.inv(root) @ (outputs - means[..., None])
-        llrs = (np.abs(outputs) ** 2 - np.abs(misses) ** 2).sum(axis=(0, 2))
+        misses = np.linalg.inv(root).astype(np.complex64) @ (outputs - means[..., None])
+        squares = np.einsum("p...,p...->...", *[outputs.view(np.float32)] * 2)
+        squares -= np.einsum("p...,p...->...", *[misses.view(np.float32)] * 2)
         ceilings = joined([piece.soft.ceilings[piece.rows] for piece in pieces]) * clear
-        return llrs - (2 * np.log(np.einsum("peii->pei", root).real).sum(axis=0) + ceilings).sum(axis=1)[:, None]
+        costs = 2 * np.log(np.einsum("peii->pei", root).real).sum(axis=0) + ceilings
+        return squares[..., ::2] + squares[..., 1::2] - costs[..., None]
 
 
 def _turns(cycles: np.ndarray) -> np.ndarray:
