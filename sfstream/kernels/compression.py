@@ -39,12 +39,27 @@ def _unit_gain(row: np.ndarray) -> Any:
 
 
 @helper
-def _squeezed(pulses: Any) -> Any:
-    powers = pulses * pulses + swap_parts(pulses * pulses)
-    if not any_above(powers, np.float32(KNEE)):  # nearly always
-        return pulses
-    share = root(every(KNEE) / larger(powers, every(KNEE)))
-    return pulses * share * (every(1) + every(HEADROOM) * (every(1) - share))
+def _factors(pulses: Any) -> Any:
+    share = root(every(KNEE) / larger(pulses * pulses + swap_parts(pulses * pulses), every(KNEE)))
+    return share * (every(1) + every(HEADROOM) * (every(1) - share))
+
+
+@helper
+def _squeezed(a: Any, b: Any) -> tuple[Any, Any]:
+    real, imag = deal(a, b)
+    if not any_above(real * real + imag * imag, np.float32(KNEE)):  # nearly always
+        return a, b
+    return a * _factors(a), b * _factors(b)
+
+
+@helper
+def _copy_row(pulses: np.ndarray, first: int, rows: np.ndarray, row: int) -> None:
+    width = rows.shape[1]
+    gain = _unit_gain(pulses[first : first + width])
+    for i in range(0, width, 2 * LANES):
+        early, late = _squeezed(load(pulses, first + i) * gain, load(pulses, first + i + LANES) * gain)
+        store(rows, row * width + i, early)
+        store(rows, row * width + i + LANES, late)
 
 
 @kernel("void(complex64[::1], complex64[::1], complex64[::1], complex64[:, ::1])")
@@ -55,10 +70,7 @@ def correlate_rows(samples: np.ndarray, response: np.ndarray, table: np.ndarray,
     for first in range(0, len(rows), per_transform):
         convolve(samples[first * width :], response, table, work, rows[first])
         for row in range(per_transform):
-            pulses, out = work[row * width : (row + 1) * width], rows[first + row]
-            gain = _unit_gain(pulses)
-            for i in range(0, width, LANES):
-                store(out, i, _squeezed(load(pulses, i) * gain))
+            _copy_row(work, row * width, rows, first + row)
 
 
 @helper
@@ -69,10 +81,7 @@ def _fill_row(pulses: np.ndarray, first: int, weights: np.ndarray, rows: np.ndar
     for i in range(0, size, LANES):
         at = first + i
         odd = (load(pulses, at) + load(pulses, at + 1)) * near + (load(pulses, at - 1) + load(pulses, at + 2)) * middle
-        even, odd = load(pulses, at) * gain, odd + (load(pulses, at - 2) + load(pulses, at + 3)) * far
-        real, imag = deal(even, odd)
-        if any_above(real * real + imag * imag, np.float32(KNEE)):
-            even, odd = _squeezed(even), _squeezed(odd)
+        even, odd = _squeezed(load(pulses, at) * gain, odd + (load(pulses, at - 2) + load(pulses, at + 3)) * far)
         early, late = alternate_pairs(*trade_2(even, odd))
         store(rows, 2 * (row * size + i), early)
         store(rows, 2 * (row * size + i) + LANES, late)

@@ -29,7 +29,7 @@ SEGMENT_ROWS = 4  # rows are first summed straight down in segments of this many
 MOST_PEAKS = 64  # per window and step; it bounds the work that interference can cause
 SIDE_LOBE_CHIPS = 12  # beyond this, a pulse's side lobes are over 30 dB down
 SIDE_LOBE_MARGIN = 4.0  # a peak that near one this much higher is dropped; less would drop faint ones beside noise
-TILE = 128  # columns at a time: a window's segments then fit in the fastest cache
+TILE = 64  # columns at a time: a window's segments then fit in the fastest cache
 
 
 @helper
@@ -79,12 +79,12 @@ def _best_slopes(
             for column in range(tile, min(tile + TILE, len(margin)), FLOATS):
                 power = real = imag = zero
                 for segment in range(count):
-                    at = places[slope, segment] + column
+                    at = places[np.uint64(slope), np.uint64(segment)] + column
                     power = power + load(ring, at)
                     real, imag = real + load(ring, at + stride), imag + load(ring, at + 2 * stride)
-                lag = weight * root(real * real + imag * imag)
-                height = larger((power - power_limit) * power_scale, (power + lag - lag_limit) * lag_scale)
-                if any_above(height, np.float32(0)):  # seldom
+                lag, lack = weight * weight * (real * real + imag * imag), lag_limit - power
+                if any_above(larger(power - power_limit, lag - lack * lack), np.float32(0)):  # seldom
+                    height = larger((power - power_limit) * power_scale, (root(lag) - lack) * lag_scale)
                     before, is_passed = load(margin, column), True
                     own = every(slope - slopes)
                     store(best, column, where_above(height, before, own, load(best, column)))
