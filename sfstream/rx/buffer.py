@@ -28,14 +28,11 @@ def _address(samples: np.ndarray) -> int:
 
 def _place_of(samples: np.ndarray, last: _Place | None) -> _Place | None:
     whole = samples.base
-    if last and whole is last.whole:
-        address = last.address
-    elif isinstance(whole, np.ndarray) and _is_plain(whole):
-        address = _address(whole)
-    else:
+    if not (isinstance(whole, np.ndarray) and _is_plain(whole) and _is_plain(samples)):
         return None
-    first = (_address(samples) - address) // 8
-    return _Place(whole, address, first, first + len(samples)) if _is_plain(samples) else None
+    address = last.address if last and whole is last.whole else _address(whole)
+    first = (_address(samples) - address) // whole.itemsize
+    return _Place(whole, address, first, first + len(samples))
 
 
 class SampleBuffer:

@@ -99,5 +99,5 @@ def rebuild(heard: Burst | Combined, payload: bytes, node: int | None = None) ->
     period = offsets.start_chip[1] - offsets.start_chip[0]
     offsets = offsets[sources]
     cycles = offsets.phase_cycles + offsets.cfo_bins * steps * period / 2**sf
-    offsets = Offsets(offsets.start_chip + steps * period, offsets.cfo_bins, cycles)
+    offsets = Offsets(offsets.start_chip + steps * period, offsets.cfo_bins.astype(float), cycles)
     return Rebuilt(offsets, values[sources], slopes[sources], view.paths.gains[sources], view.paths.delays_chips, sf)

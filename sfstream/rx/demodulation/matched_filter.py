@@ -4,6 +4,7 @@ Windows move with the transmitter's clock and fractions of a chip are removed in
 parts of a chirp, either side of its fold, stay in phase.
 """
 
+import copy
 from dataclasses import replace
 from functools import cache, cached_property
 
@@ -67,8 +68,7 @@ class MatchedFilter:
         """With the noise gain measured on the last of these chirps. It depends on what fills the channel's edges."""
         spectra = self.spectra(offsets[-max(4, CALIBRATION_BINS // self.size) :])
         powers = sorted(np.vecdot(parts := spectra.view(np.float32), parts).tolist())
-        calibrated = MatchedFilter(self.baseband)
-        vars(calibrated).update(vars(self))
+        calibrated = copy.copy(self)
         calibrated.noise_gain *= max(powers[len(powers) // 2] / self.size or 1.0, LEAST_NOISE_GAIN)
         return calibrated
 

@@ -133,8 +133,8 @@ def _as_hint(track: Track, chirps: range, snr: float) -> Preamble | None:
     return Preamble(pulses[0], len(chirps), snr, 0.0, slope, bins.mean(), drift, span)
 
 
-def _is_too_little(hypothesis: FrameHypothesis) -> bool:
-    """To be worth a search of every mode: a short, clear run with no mask, as a crowd leaves many."""
+def _is_debris(hypothesis: FrameHypothesis) -> bool:
+    """A short, clear run with no mask is not worth a search of every mode. A crowd leaves many."""
     is_maskless = hypothesis.fit.snr > CLEAR_MASK_SNR and hypothesis.llr < 0
     return is_maskless and bool(hypothesis.kind.modes) and hypothesis.end < SHORTEST_OWN_PREAMBLE
 
@@ -217,7 +217,7 @@ class TrackedAcquisition:
         if best.is_foreign:
             return self._result(best, best.track(), None, best.llr, 1.0)
         least_llr = min(best.llr, MISSING_MASK_LLR)
-        kinds = {each.kind for each in hypotheses if each.llr >= least_llr and not _is_too_little(each)}
+        kinds = {each.kind for each in hypotheses if each.llr >= least_llr and not _is_debris(each)}
         if not (kept := [each for each in hypotheses if each.kind in kinds and not each.is_foreign]):
             return None
         return (yield from self._identify(kept))

@@ -87,9 +87,8 @@ class Strips:
             outputs = soft.outputs(rows, values)
             cycles = shifts * (values / size - self._shift(first))
         else:
-            outputs = soft.spectra[rows[..., None], -(2 * shifts[:, None] + delays) % size].conj() * np.float32(
-                -1
-            ) ** np.float32(delays)
+            signs = np.float32(1 - 2 * (delays % 2))
+            outputs = soft.spectra[rows[..., None], -(2 * shifts[:, None] + delays) % size].conj() * signs
             cycles = shifts * (shifts / size - self._shift(first))
         return Piece(soft, first, rows[:, :, 0], values[:, :, 0], outputs * _turns(cycles)[..., None])
 
@@ -119,8 +118,7 @@ class Strips:
         chirps = joined([piece.rows + piece.first + 1 for piece in pieces])
         clear = joined([piece.soft.is_clear[piece.rows] for piece in pieces])
         scales = clear / joined([piece.soft.units[piece.rows] for piece in pieces])
-        outputs = np.concatenate([piece.outputs.transpose(3, 0, 1, 2) for piece in pieces], axis=2, dtype=np.complex64)
-        outputs = np.ascontiguousarray(outputs)
+        outputs = joined([piece.outputs for piece in pieces]).transpose(3, 0, 1, 2).astype(np.complex64, order="C")
         outputs[:, ~clear] = 0
         means = (self.prediction.paths.gains.T[:, chirps] * scales).astype(np.complex64)
         spread = self._covariances[:, chirps[:, :, None], chirps[:, None]] * scales[:, :, None] * scales[:, None]

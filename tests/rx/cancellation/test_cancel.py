@@ -214,6 +214,16 @@ def test_it_works_behind_functions_in_the_place_of_steps():
     assert good(packets.cancel()) == STAIRS
 
 
+def test_a_step_of_ones_own_may_give_carrier_offsets_in_single_precision():
+    def narrowed(burst):
+        view = burst.views[0]
+        offsets = replace(view.offsets, cfo_bins=view.offsets.cfo_bins.astype(np.float32))
+        return replace(burst, views=[replace(view, offsets=offsets)])
+
+    bursts = detections()[1].sync().estimate_offsets().map(narrowed)
+    assert good(bursts.combine_quasi_sf().block_decode().cancel()) == STAIRS
+
+
 def test_what_is_changed_or_dropped_behind_the_decoder_is_still_subtracted_as_sent():
     seen = []
 
