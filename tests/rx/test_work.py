@@ -109,19 +109,27 @@ def bare_run(chirps, seed):
     return sfstream.Baseband(samples.astype(np.complex64), 0, Channel(sf=7))
 
 
-@pytest.mark.parametrize(("snr", "searches"), [(0.4, 1), (1.0, 2)])
-def test_a_longer_window_is_searched_only_if_it_holds_more_than_a_clear_run(monkeypatch, snr, searches):
+def synced(baseband, found, expects_debris):
+    sync = Sync()
+    sync.acquirer.expects_debris = expects_debris
+    return Receiver(sync).run(sfstream.Detected(baseband, found))
+
+
+@pytest.mark.parametrize(("snr", "expects_debris", "searches"), [(0.4, True, 1), (1.0, True, 2), (0.4, False, 2)])
+def test_among_debris_a_longer_window_must_hold_more_than_a_clear_run(monkeypatch, snr, expects_debris, searches):
     acquired, acquire = [], EitherAcquirer.acquire
     monkeypatch.setattr(EitherAcquirer, "acquire", lambda *arguments: acquired.append(1) or acquire(*arguments))
     found = [sfstream.Preamble(150 * 128, 8, 5.0, 30.0), sfstream.Preamble(140 * 128, 128, snr, 8.0)]
-    assert Receiver(Sync()).run(sfstream.Detected(bare_run(8, 0), found)) == []
+    assert synced(bare_run(8, 0), found, expects_debris) == []
     assert len(acquired) == searches
 
 
-@pytest.mark.parametrize(("chirps", "are_tried"), [(8, False), (32, True)])
-def test_modes_are_tried_without_a_mask_only_behind_a_preamble_of_their_length(monkeypatch, chirps, are_tried):
+@pytest.mark.parametrize(
+    ("chirps", "expects_debris", "are_tried"), [(8, True, False), (32, True, True), (8, False, True)]
+)
+def test_among_debris_modes_need_a_mask_or_a_long_preamble(monkeypatch, chirps, expects_debris, are_tried):
     tried, of_mode = [], Leads._of_mode
     monkeypatch.setattr(Leads, "_of_mode", lambda *arguments: tried.append(1) or of_mode(*arguments))
     for seed in range(12):
-        Receiver(Sync()).run(sfstream.Detected(bare_run(chirps, seed), [sfstream.Preamble(150 * 128, chirps, 4, 30)]))
+        synced(bare_run(chirps, seed), [sfstream.Preamble(150 * 128, chirps, 4, 30)], expects_debris)
     assert bool(tried) == are_tried

@@ -26,8 +26,10 @@ class Progress:
         self._presumed = baseband.start + len(baseband.iq) - 2 * lag_s * channel.bandwidth_hz
 
     def take_over(self, budget: Budget | None, leave_to_later: Callable[[Preamble], None] | None) -> None:
+        """Only the later rounds are given a budget."""
         if self._sync:
             self._sync.budget, self._sync.leave_to_later = budget, leave_to_later
+            self._sync.acquirer.expects_debris = budget is not None
 
     def retract(self, is_explained: Callable[[Preamble], bool]) -> None:
         """Detections that the steps could make nothing of."""

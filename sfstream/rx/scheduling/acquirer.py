@@ -119,6 +119,7 @@ class Acquisition(Protocol[F]):
 class Acquirer(ABC, Generic[F]):
     history_chirps: ClassVar[int]  # before the newest sample, which an acquisition that begins now may need
     keeps_order: ClassVar[bool] = False  # a packet then waits for the acquisitions that began before it
+    expects_debris = False  # of subtracted packets. In other samples, a short or broken run is more likely a fade.
 
     def history_for(self, reach_chirps: int) -> int:
         """`history_chirps`, behind a detector that looks back only so far."""

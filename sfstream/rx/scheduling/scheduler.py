@@ -231,7 +231,7 @@ class Scheduler(Generic[F]):
     def _consider(self, preamble: Preamble) -> None:
         if any(self._explains(signal, preamble) for signal in self._signals):
             return
-        if any(_dilutes(preamble, each, self._size) for each in self._acquired):
+        if self._acquirer.expects_debris and any(_dilutes(preamble, each, self._size) for each in self._acquired):
             return
         earliest_chip = math.inf
         for attempt in list(self._attempts):

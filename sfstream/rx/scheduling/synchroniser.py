@@ -21,7 +21,7 @@ class Synchroniser(Step):
     accepts, emits = Detected, Burst
 
     def __init__(self, acquirer: Acquirer) -> None:
-        self._acquirer = acquirer
+        self.acquirer = acquirer
         self.unread = Unread()
         self.overheard = self.unread.counts
         self.budget: Budget | None = None  # for one that takes up where another left off
@@ -43,8 +43,8 @@ class Synchroniser(Step):
         return with_any_reach(super().admit(detected))
 
     def process(self, detected: Detected) -> list[Burst]:
-        scheduler = self._scheduler or Scheduler(detected.baseband.channel, self._acquirer, self.unread, self.budget)
-        self._scheduler, scheduler.history_chirps = scheduler, self._acquirer.history_for(detected.reach_chirps)
+        scheduler = self._scheduler or Scheduler(detected.baseband.channel, self.acquirer, self.unread, self.budget)
+        self._scheduler, scheduler.history_chirps = scheduler, self.acquirer.history_for(detected.reach_chirps)
         scheduler.leave_to_later = None if self.shedding else self.leave_to_later
         bursts = list(_bursts(scheduler, scheduler.push(detected.baseband, detected.preambles)))
         scheduler.buffer.forget_before(scheduler.oldest_needed)

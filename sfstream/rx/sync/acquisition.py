@@ -134,13 +134,13 @@ def _as_hint(track: Track, chirps: range, snr: float) -> Preamble | None:
 
 
 def _is_debris(hypothesis: FrameHypothesis) -> bool:
-    """A short, clear run with no mask is not worth a search of every mode. A crowd leaves many."""
+    """A short, clear run with no mask is not worth a search of every mode."""
     is_maskless = hypothesis.fit.snr > CLEAR_MASK_SNR and hypothesis.llr < 0
     return is_maskless and bool(hypothesis.kind.modes) and hypothesis.end < SHORTEST_OWN_PREAMBLE
 
 
 class TrackedAcquisition:
-    is_cheap = False
+    is_cheap = expects_debris = False
 
     def __init__(
         self,
@@ -216,8 +216,8 @@ class TrackedAcquisition:
             return None
         if best.is_foreign:
             return self._result(best, best.track(), None, best.llr, 1.0)
-        least_llr = min(best.llr, MISSING_MASK_LLR)
-        kinds = {each.kind for each in hypotheses if each.llr >= least_llr and not _is_debris(each)}
+        likely = (each for each in hypotheses if each.llr >= min(best.llr, MISSING_MASK_LLR))
+        kinds = {each.kind for each in likely if not (self.expects_debris and _is_debris(each))}
         if not (kept := [each for each in hypotheses if each.kind in kinds and not each.is_foreign]):
             return None
         return (yield from self._identify(kept))

@@ -25,7 +25,9 @@ class TrackingAcquirer(Acquirer[FrameSync]):
         return self.history_chirps - LONGEST_REACH + reach_chirps
 
     def acquire(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> TrackedAcquisition:
-        return TrackedAcquisition(preamble, channel, kinds_on(channel), buffer, self.decoder, self.coherent)
+        acquisition = TrackedAcquisition(preamble, channel, kinds_on(channel), buffer, self.decoder, self.coherent)
+        acquisition.expects_debris = self.expects_debris
+        return acquisition
 
     def mimics(self, packet: Extent, preamble: Preamble, size: int) -> bool:
         overlap = min(packet.end, preamble.start_chip + preamble.chirps * size) - max(packet.start, preamble.start_chip)
