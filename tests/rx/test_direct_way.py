@@ -13,7 +13,9 @@ from sfstream.phy.chirps import chirp
 from sfstream.phy.modem import Modem
 from sfstream.protocols.transmission import Transmission, transmission
 from sfstream.rx.demodulation.combine_quasi_sf import CombineQuasiSf
+from sfstream.rx.receiver import Receiver
 from sfstream.rx.sync import acquisition, delimiter
+from sfstream.rx.sync.sync import Sync
 from sfstream.rx.tracking import direct_estimation, estimate_offsets, reading
 from sfstream.sim.link import Impairments, noise
 
@@ -171,3 +173,15 @@ def test_an_echo_that_outgrows_the_path_which_is_being_read(seed):
     samples += noise(len(samples), 3, rate_hz / 4, 250e3, rng)
     (packet,) = receive(samples.astype(np.complex64), rate_hz / 4, Channel(sf=9))
     assert (packet.payload, packet.verified) == (payload, True) and len(packet.paths) > 1
+
+
+def test_a_longer_detection_does_not_take_over_from_one_whose_delimiter_has_been_read(monkeypatch):
+    """Its last chirps, which place a packet, are all payload."""
+    sent = transmission(b"long enough to outlast the window", "lora", sf=7, cr=5)
+    samples, _ = on_air(sent, 10, impairments="ideal", lead_s=100 * 128 / 250e3)
+    found = [sfstream.Preamble(100 * 128, 8, 9.0, 40.0), sfstream.Preamble(92 * 128, 32, 2.5, 60.0)]
+    sync, baseband = Receiver(Sync()), sfstream.Baseband(samples, 0, Channel(sf=7))
+    searched, run = [], delimiter.DelimiterSearch.run
+    monkeypatch.setattr(delimiter.DelimiterSearch, "run", lambda search: searched.append(search) or run(search))
+    (burst,) = sync.run(sfstream.Detected(baseband, found))
+    assert isinstance(burst.reading, reading.Begun) and len(searched) == 1

@@ -106,6 +106,10 @@ class Acquisition(Protocol[F]):
         """Its next step searches nothing."""
 
     @property
+    def is_locked(self) -> bool:
+        """It has read a delimiter, so no other detection could place the packet better."""
+
+    @property
     def margin_chirps(self) -> int:
         """How far beyond the detection it seeks the preamble's end."""
 

@@ -238,7 +238,7 @@ class Scheduler(Generic[F]):
             current, margin = attempt.acquisition.preamble, attempt.acquisition.margin_chirps
             if not same_preamble(current, preamble, self._size, margin + MASK_CHIRPS):
                 continue
-            if _merit(preamble) <= BETTER * _merit(current):
+            if attempt.acquisition.is_locked or _merit(preamble) <= BETTER * _merit(current):
                 unseen = _stop_chip(preamble, self._size) - _stop_chip(current, self._size)
                 rival, least = attempt.next_in_line, DELIMITER_CHIRPS if preamble.snr > SATURATED_SNR / 2 else margin
                 if unseen > least * self._size and (not rival or _merit(preamble) > _merit(rival)):

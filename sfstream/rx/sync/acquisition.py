@@ -140,7 +140,7 @@ def _is_debris(hypothesis: FrameHypothesis) -> bool:
 
 
 class TrackedAcquisition:
-    is_cheap = expects_debris = False
+    is_cheap = is_locked = expects_debris = False
 
     def __init__(
         self,

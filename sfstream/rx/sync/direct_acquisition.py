@@ -38,14 +38,14 @@ class DirectAcquisition:
         self, preamble: Preamble, channel: Channel, buffer: SampleBuffer, decoder: Decoder, coherent: bool
     ) -> None:
         self._preamble, self._channel, self._buffer, self._decoder = preamble, channel, buffer, decoder
-        self._coherent = coherent
+        self._coherent, self.is_locked = coherent, False
         self._header_reading: Reading | None = None  # if it needs no mending, later chirps are read on from it
         self._size, self.delimiter = 2**channel.sf, DelimiterSearch(preamble, channel, buffer)
 
     def run(self) -> Generator[int, None, DirectSync | None]:
         if not (lock := (yield from self.delimiter.run())):
             return None
-        self._lock, self._in_phase = lock, False
+        self._lock, self._in_phase, self.is_locked = lock, False, True
         if (found := (yield from self._identify())) or not self._coherent:
             return found
         self._in_phase = True

@@ -46,6 +46,10 @@ class _EitherWay:
         self.is_cheap = thorough.preamble.snr > CLEAR_SNR
 
     @property
+    def is_locked(self) -> bool:
+        return self.is_cheap and self._direct.is_locked
+
+    @property
     def earliest_chip(self) -> float:
         return min(self._direct.delimiter.earliest_chip, self._thorough.earliest_chip)
 

@@ -83,6 +83,7 @@ class _Acquisition:
     buffer: SampleBuffer
     earliest_chip: float = math.inf
     is_cheap: bool = True
+    is_locked: bool = False
 
     @property
     def _detection(self) -> Detection:
