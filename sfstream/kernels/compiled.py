@@ -94,11 +94,19 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Any]:
     return compiled
 
 
+def _as_variable(argument: Any) -> Any:
+    return numba.types.unliteral(argument) if isinstance(argument, numba.types.IntegerLiteral) else argument
+
+
 def _inner(function: Callable[..., Any], counts_references: bool) -> Any:
     if inspect.isgeneratorfunction(function):
         raise TypeError(f"{function.__name__} must not yield: numba never frees a generator's arguments")
     options: dict[str, Any] = {"_nrt": counts_references, "no_cpython_wrapper": True}
-    return numba.njit(**_OPTIONS, **options)(function)
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    # numba would compile it anew for each integer constant that a caller passes.
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda given, named: resolve(tuple(map(_as_variable, given)), named)
+    return dispatcher
 
 
 def helper(function: Callable[..., Any]) -> Any:
