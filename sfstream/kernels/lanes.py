@@ -150,9 +150,20 @@ def any_above(_: Any, value: Any, limit: Any) -> Any:
 
 
 @intrinsic
-def where_above(_: Any, value: Any, limit: Any, above: Any, otherwise: Any) -> Any:
-    """Float by float."""
-    return _lanes(value, limit, above, otherwise), lambda c, b, s, a: b.select(b.fcmp_ordered(">", *a[:2]), *a[2:])
+def bits_above(_: Any, value: Any, limit: Any) -> Any:
+    """Which of the floats are, with the first as the lowest bit."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        above = builder.fcmp_ordered(">", arguments[0], _every(builder, arguments[1]))
+        return builder.zext(builder.bitcast(above, ir.IntType(FLOATS)), ir.IntType(64))
+
+    return types.int64(value, types.float32), build
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The place of the lowest that is set."""
+    return types.int64(types.int64), lambda c, builder, s, arguments: builder.cttz(arguments[0], ir.IntType(1)(1))
 
 
 def _unary(build: Callable[[Any, Any], Any]) -> Any:

@@ -2,6 +2,7 @@
 
 Each window sums power P, and also R, the product of every pulse with the one above it. A preamble's phase advances
 evenly, so R adds up whatever the carrier offset, and P + LAG_WEIGHT |R| is partly coherent without a frequency search.
+Drift turns R as the window goes on, so R is summed under each of several drifts, but only where P is high already.
 """
 
 from typing import Any
@@ -13,23 +14,25 @@ from sfstream.kernels.lanes import (
     FLOATS,
     LANES,
     any_above,
+    bits_above,
     every,
     in_order,
     larger,
     load,
+    lowest_bit,
     parts_of,
-    root,
     splat,
     store,
-    where_above,
 )
 
-LAG_WEIGHT = 1.5  # 2 is best for a steady carrier; drift turns R during a long window
+LAG_WEIGHT = 1.8  # 2 would be best if drift did not turn R within a segment
 SEGMENT_ROWS = 4  # rows are first summed straight down in segments of this many, and in pairs of those
 MOST_PEAKS = 64  # per window and step; it bounds the work that interference can cause
 SIDE_LOBE_CHIPS = 12  # beyond this, a pulse's side lobes are over 30 dB down
 SIDE_LOBE_MARGIN = 4.0  # a peak that near one this much higher is dropped; less would drop faint ones beside noise
 TILE = 64  # columns at a time: a window's segments then fit in the fastest cache
+# Each window's limits: a threshold for P and the margin per unit above it, the same with R, and the P that is worth R.
+POWER_LIMIT, POWER_SCALE, LAG_LIMIT, LAG_SCALE, GATE = range(5)
 
 
 @helper
@@ -67,28 +70,56 @@ def _place(ring: np.ndarray, width: int, newest: int, count: int, slopes: int, p
 
 
 @helper
+def _best_lag(
+    ring: np.ndarray, places: np.ndarray, count: int, column: int, turns: np.ndarray, least: float, spare: np.ndarray
+) -> float:
+    """The highest |R| under any drift of either sign, or zero if none reaches `least`."""
+    stride, sums = ring.shape[2], ring.flat
+    real_cos = real_sin = imag_cos = imag_sin = splat(0j)
+    for segment in range(count):
+        at = np.uint64(places[np.uint64(segment)] + column + stride)
+        real, imag = every(sums[at]), every(sums[at + np.uint64(stride)])
+        cos, sin = load(turns, 2 * segment * FLOATS), load(turns, (2 * segment + 1) * FLOATS)
+        real_cos, real_sin = real_cos + real * cos, real_sin + real * sin
+        imag_cos, imag_sin = imag_cos + imag * cos, imag_sin + imag * sin
+    shared = real_cos * real_cos + real_sin * real_sin + imag_cos * imag_cos + imag_sin * imag_sin
+    signed = every(2) * (real_cos * imag_sin - imag_cos * real_sin)
+    squares, highest = larger(shared + signed, shared - signed), np.float32(0)
+    store(spare, FLOATS, squares)
+    for drift in range(FLOATS * any_above(squares, np.float32(least * abs(least)))):  # seldom
+        highest = max(highest, spare[FLOATS + drift])
+    return float(np.sqrt(highest))
+
+
+@helper
 def _best_slopes(
-    ring: np.ndarray, places: np.ndarray, count: int, limits: np.ndarray, margin: np.ndarray, best: np.ndarray
+    ring: np.ndarray,
+    places: np.ndarray,
+    count: int,
+    limits: np.ndarray,
+    turns: np.ndarray,
+    margin: np.ndarray,
+    best: np.ndarray,
+    spare: np.ndarray,
 ) -> bool:
     """Raise `margin` wherever some slope passes its threshold, and say whether any does."""
-    stride, zero, is_passed, slopes = ring.shape[2], splat(0j), False, len(places) // 2
-    power_limit, power_scale = every(limits[0]), every(limits[1])
-    lag_limit, lag_scale, weight = every(limits[2]), every(limits[3]), every(LAG_WEIGHT)
+    is_passed = False
     for tile in range(0, len(margin), TILE):
         for slope in range(len(places)):
-            for column in range(tile, min(tile + TILE, len(margin)), FLOATS):
-                power = real = imag = zero
+            for first in range(tile, min(tile + TILE, len(margin)), FLOATS):
+                powers = splat(0j)
                 for segment in range(count):
-                    at = places[np.uint64(slope), np.uint64(segment)] + column
-                    power = power + load(ring, at)
-                    real, imag = real + load(ring, at + stride), imag + load(ring, at + 2 * stride)
-                lag, lack = weight * weight * (real * real + imag * imag), lag_limit - power
-                if any_above(larger(power - power_limit, lag - lack * lack), np.float32(0)):  # seldom
-                    height = larger((power - power_limit) * power_scale, (root(lag) - lack) * lag_scale)
-                    before, is_passed = load(margin, column), True
-                    own = every(slope - slopes)
-                    store(best, column, where_above(height, before, own, load(best, column)))
-                    store(margin, column, larger(height, before))
+                    powers = powers + load(ring, places[np.uint64(slope), np.uint64(segment)] + first)
+                store(spare, 0, powers)
+                gated = bits_above(powers, limits[GATE])
+                while gated:
+                    lane, gated = lowest_bit(gated), gated & gated - 1
+                    column, lack = first + lane, limits[LAG_LIMIT] - spare[lane]
+                    lag = LAG_WEIGHT * _best_lag(ring, places[slope], count, column, turns, lack / LAG_WEIGHT, spare)
+                    height = (spare[lane] - limits[POWER_LIMIT]) * limits[POWER_SCALE]
+                    height = max(height, (lag - lack) * limits[LAG_SCALE])
+                    if height > margin[column]:
+                        margin[column], best[column], is_passed = height, slope - len(places) // 2, True
     return is_passed
 
 
@@ -137,7 +168,7 @@ def _close(segment: np.ndarray, pad: int, pair: np.ndarray, keep: np.float32, is
 
 @kernel(
     "int64(complex64[:, ::1], int64, complex64[::1], float32[:, :, ::1], float32[:, :, ::1],"
-    " int64[:, ::1], float32[:, ::1], float64[:, ::1])"
+    " int64[:, ::1], float32[:, ::1], float32[:, :, :, ::1], float64[:, ::1])"
 )
 def accumulate(
     rows: np.ndarray,
@@ -147,19 +178,20 @@ def accumulate(
     pairs: np.ndarray,
     windows: np.ndarray,
     limits: np.ndarray,
+    turns: np.ndarray,
     peaks: np.ndarray,
 ) -> int:
     """Fill `peaks` with (first row, rows, middle column, slope, margin), and return how many there are.
 
-    A window is (rows, step, slopes). Its limits are a threshold and a margin per unit above it, for P and then for
-    P + LAG_WEIGHT |R|. The row before, and the rings of segments and of their pairs, carry over between calls.
+    A window is (rows, step, slopes). Its turns are, for each segment, the cosines and the sines by which FLOATS drifts
+    turn R there. The row before, and the rings of segments and of their pairs, carry over between calls.
     A ring has a power of two of slots, as many as its longest window has parts.
     """
     width = rows.shape[1]
     pad = (singles.shape[2] - width) // 2
     margin, best, found = np.zeros(width, np.float32), np.zeros(width, np.float32), 0
     places = np.empty((2 * pad + 1, max(len(singles), len(pairs))), np.int64)
-    done = 0
+    spare, done = np.empty(2 * FLOATS, np.float32), 0
     while done < len(rows):
         number, begun = divmod(first_row + done, SEGMENT_ROWS)
         segment, part = singles[number % len(singles)], rows[done : done + SEGMENT_ROWS - begun]
@@ -175,7 +207,7 @@ def accumulate(
                 ring, level = (pairs, 1) if step > SEGMENT_ROWS else (singles, 0)
                 count = chirps // SEGMENT_ROWS >> level
                 _place(ring, width, number >> level, count, slopes, places)
-                if _best_slopes(ring, places[: 2 * slopes + 1], count, limits[w], margin, best):
+                if _best_slopes(ring, places[: 2 * slopes + 1], count, limits[w], turns[w], margin, best, spare):
                     found += _note_peaks(margin, best, row, chirps, count, peaks[found:])
                     margin.fill(0)
     for i in range(width if len(rows) else 0):

@@ -35,6 +35,11 @@ def spend(hypotheses: float = 0, bins: float = 0) -> None:
     _meter.spent_s += CALL_S + HYPOTHESIS_S * hypotheses + BIN_S * bins
 
 
+def step_s(preamble_s: float) -> float:
+    """A long preamble may be a faint packet's, which takes longest to find and follow. Its airtime pays for that."""
+    return STEP_S + REFUNDED_SHARE * preamble_s
+
+
 def spent_s() -> float:
     return _meter.spent_s
 

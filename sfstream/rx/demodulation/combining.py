@@ -103,34 +103,35 @@ def gain_modes(covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def jointly(soft: SoftChirps, covariances: np.ndarray) -> np.ndarray:
-    """Score each column's copies together, as a Gaussian vector with these covariances between their gains.
+def jointly(soft: SoftChirps, means: np.ndarray, covariances: np.ndarray, turns: np.ndarray) -> Iterator[np.ndarray]:
+    """Score each column's copies together, as a Gaussian vector of gains, under each row of `turns` for their phases.
 
     With a sure track that is coherent combining, and with none it is a sum of powers. In between, it adds the copies
     in phase in each of the few ways in which the track can be wrong.
     """
     _, columns, copies, _ = covariances.shape
-    size, count = soft.spectra.shape[1], columns * copies
+    size, count, delays = soft.spectra.shape[1], columns * copies, soft.paths.delays_chips
 
     def arranged(values: np.ndarray) -> np.ndarray:
         return values[:count].reshape(copies, columns, *values.shape[1:]).swapaxes(0, 1)
 
-    clear = arranged(soft.is_clear)
+    clear, by_path = arranged(soft.is_clear), []
     scales, spectra = clear / arranged(soft.units), arranged(soft.spectra)
-    total = np.zeros((columns, size), np.float32)
-    total -= (arranged(soft.ceilings) * clear).sum(axis=1, keepdims=True)
-    for path, (delay, turns) in enumerate(
-        zip(soft.paths.delays_chips, path_turns(soft.paths.delays_chips, size), strict=True)
-    ):
+    costs = (arranged(soft.ceilings) * clear).sum(axis=1)
+    for path in range(len(delays)):
         filters, log_determinants = gain_modes(covariances[path] * scales[:, :, None] * scales[:, None])
-        means = arranged(soft.paths.gains[:, path]) * clear
-        pulls = means.conj()[:, None] - (filters @ means[:, :, None]).conj().swapaxes(1, 2) @ filters
-        outputs = np.concatenate([2 * pulls, filters], axis=1).astype(np.complex64) @ spectra
-        outputs = np.roll(outputs, delay, axis=2) if delay else outputs
-        powers = (outputs[:, 1:].view(np.float32) ** 2).sum(axis=1)
-        total += (outputs[:, 0] * turns).real + powers[:, ::2] + powers[:, 1::2]
-        total -= ((pulls[:, 0] * means).real.sum(axis=1) + log_determinants)[:, None]
-    return np.maximum(total, copies * MISSING_LLR)
+        gains = arranged(means[:, path]) * scales
+        pulls = gains.conj()[:, None] - (filters @ gains[:, :, None]).conj().swapaxes(1, 2) @ filters
+        by_path.append(np.concatenate([2 * pulls, filters], axis=1).astype(np.complex64))
+        costs += (pulls[:, 0] * gains).real.sum(axis=1) + log_determinants
+    for turn in turns:
+        total = np.repeat(-costs.astype(np.float32)[:, None], size, axis=1)
+        for weights, delay, by_value in zip(by_path, delays, path_turns(delays, size), strict=True):
+            outputs = (weights * arranged(turn).conj()[:, None]) @ spectra
+            outputs = np.roll(outputs, delay, axis=2) if delay else outputs
+            powers = (outputs[:, 1:].view(np.float32) ** 2).sum(axis=1)
+            total += (outputs[:, 0] * by_value).real + powers[:, ::2] + powers[:, 1::2]
+        yield np.maximum(total, copies * MISSING_LLR)
 
 
 def magnitudes(soft: SoftChirps) -> np.ndarray:

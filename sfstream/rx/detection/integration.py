@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from sfstream.kernels.lanes import LANES
+from sfstream.kernels.lanes import FLOATS, LANES
 from sfstream.kernels.sliding_sums import LAG_WEIGHT, MOST_PEAKS, SEGMENT_ROWS, accumulate
 from sfstream.rx.items import CANDIDATE_FIELDS, Window
 from sfstream.rx.statistics import threshold
@@ -14,6 +14,8 @@ from sfstream.rx.statistics import threshold
 WINDOWS = (8, 16, 32, 64, 128)
 LONGEST_STEP = 16  # rows. A window steps by a quarter of its length, but the longest, whose packets are faintest, less.
 LAG_PHASES = 6  # |R| is the best of about this many independent phases
+DRIFT_STEP = 0.4  # cycles by which neighbouring drifts turn R apart over a window: halfway between, 7% of it is lost
+GATE_SHARE = 0.4  # of a threshold's significance, which P alone must have. Nine in ten that only just pass have it.
 # Rows are first summed straight down, eight at a time, so a pulse that walks faster than this loses over 2 dB.
 # Beyond it, rows are sheared along several slopes, each of which serves this narrower range either side.
 STEEPEST_SLOPE, SHEARED_SLOPE = 0.19, 0.12
@@ -32,16 +34,31 @@ def trials_per_chirp(window: Window, sf: int) -> float:
     return 2**sf * (2 * window.slopes + 1) / window.step
 
 
+def _drifts(window: Window, max_drift: float) -> int:
+    """Tried on each side of zero."""
+    return min(round(max_drift * window.chirps / DRIFT_STEP), FLOATS - 1)
+
+
 @lru_cache(maxsize=1024)
-def _limits(window: Window, probability: float, coherent: bool) -> tuple[float, ...]:
+def _turns(window: Window, max_drift: float) -> np.ndarray:
+    """As `accumulate` takes them."""
+    count = window.chirps // (SEGMENT_ROWS * (1 + (window.step > SEGMENT_ROWS)))
+    cycles = DRIFT_STEP * np.minimum(np.arange(FLOATS), _drifts(window, max_drift))
+    radians = 2 * np.pi * np.outer(np.arange(WINDOWS[-1] // SEGMENT_ROWS // 2) / count, cycles)
+    return np.stack([np.cos(radians), np.sin(radians)], axis=1).astype(np.float32)
+
+
+@lru_cache(maxsize=1024)
+def _limits(window: Window, probability: float, max_drift: float, coherent: bool) -> tuple[float, ...]:
     """Thresholds that noise passes with this probability, and the significance of each unit above them."""
     significance = -math.log(min(probability, MAX_PROBABILITY) / (1 + coherent))
     # P + w Re(R) is matched, in its first three cumulants, by a scaled and shifted gamma variable.
     variance, half_skew = 1 + LAG_WEIGHT**2 / 2, 1 + 1.5 * LAG_WEIGHT**2
     scale, terms = half_skew / variance, window.chirps * variance**3 / half_skew**2
-    lag, lag_rate = threshold(significance + math.log(LAG_PHASES), terms)
+    lag, lag_rate = threshold(significance + math.log(LAG_PHASES * (1 + 2 * _drifts(window, max_drift))), terms)
     lag_limit = window.chirps + scale * (lag - terms) if coherent else math.inf
-    return *threshold(significance, window.chirps), lag_limit, lag_rate / scale
+    gate = threshold(significance * (GATE_SHARE if coherent else 1), window.chirps)[0]
+    return *threshold(significance, window.chirps), lag_limit, lag_rate / scale, gate
 
 
 def _ring(windows: Sequence[int], rows: int, columns: int) -> np.ndarray:
@@ -54,11 +71,14 @@ def _ring(windows: Sequence[int], rows: int, columns: int) -> np.ndarray:
 class _Sums:
     """Noise passes each window's threshold, in any one cell, with that window's probability."""
 
-    def __init__(self, sf: int, windows: Sequence[Window], probabilities: Sequence[float], coherent: bool) -> None:
+    def __init__(
+        self, sf: int, windows: Sequence[Window], probabilities: Sequence[float], max_drift: float, coherent: bool
+    ) -> None:
         width, pad = 2 * 2**sf, max(LANES, *(window.slopes for window in windows))
         self._windows = np.array(windows, np.int64)
-        limits = [_limits(*each, coherent) for each in zip(windows, probabilities, strict=True)]
+        limits = [_limits(*each, max_drift, coherent) for each in zip(windows, probabilities, strict=True)]
         self._limits = np.array(limits, np.float32)
+        self._turns = np.array([_turns(window, max_drift) for window in windows])
         paired = [window.chirps for window in windows if window.step > SEGMENT_ROWS]
         single = [window.chirps for window in windows if window.step <= SEGMENT_ROWS]
         self._rings = _ring(single, SEGMENT_ROWS, width + 2 * pad), _ring(paired, 2 * SEGMENT_ROWS, width + 2 * pad)
@@ -68,14 +88,17 @@ class _Sums:
         if not self._has_begun:  # perhaps within a segment, which then holds nothing yet
             self._has_begun, self._rings[0][first_row // SEGMENT_ROWS % len(self._rings[0])] = True, 0
         peaks = np.empty(((len(rows) // SEGMENT_ROWS + 1) * len(self._windows) * MOST_PEAKS, CANDIDATE.itemsize // 8))
-        found = accumulate(rows, first_row, self._previous, *self._rings, self._windows, self._limits, peaks)
+        plan = self._windows, self._limits, self._turns
+        found = accumulate(rows, first_row, self._previous, *self._rings, *plan, peaks)
         return peaks[:found].copy().view(CANDIDATE)[:, 0]
 
 
 class Accumulator:
     """The windows' sums along every slope that they name."""
 
-    def __init__(self, sf: int, windows: Sequence[Window], probabilities: Sequence[float], coherent: bool) -> None:
+    def __init__(
+        self, sf: int, windows: Sequence[Window], probabilities: Sequence[float], max_drift: float, coherent: bool
+    ) -> None:
         steepest = windows[-1].slopes / windows[-1].chirps
         count = (
             1
@@ -84,7 +107,7 @@ class Accumulator:
         )
         narrow = [window._replace(slopes=math.ceil(window.slopes / count)) for window in windows]
         shears = steepest * (2 * np.arange(count) + 1 - count) / count
-        self._sums = {float(shear): _Sums(sf, narrow, probabilities, coherent) for shear in shears}
+        self._sums = {float(shear): _Sums(sf, narrow, probabilities, max_drift, coherent) for shear in shears}
 
     def push(self, rows: np.ndarray, first_row: int) -> np.ndarray:
         """The candidates that end in these rows. A column is that of the middle, and a slope is in chips per chirp."""

@@ -68,7 +68,7 @@ class WindowAccumulate(Step):
         probabilities = [share * window.chirps**2 / trials_per_chirp(window, channel.sf) for window in windows]
         if not self.leads_per_s:
             probabilities = [self.share * min(each, USUAL_MAX_PROBABILITY) for each in probabilities]
-        return Accumulator(channel.sf, windows, probabilities, self.coherent)
+        return Accumulator(channel.sf, windows, probabilities, drift, self.coherent)
 
     def look_ahead(self, ahead: Ahead) -> list[Ahead]:
         return [ahead]

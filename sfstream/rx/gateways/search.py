@@ -36,7 +36,7 @@ class _AccumulateAlike(Step):
             math.ceil(high_chip / size - TO_PAYLOAD_CHIRPS + max(0, length - chirps) + slack),
         )
         self._occupied = [(low / size, high / size) for low, high in gateway.occupied(self.rows.start * size)]
-        self._accumulator = Accumulator(seen.channel.sf, [self._window], [CANDIDATE_PROBABILITY], coherent)
+        self._accumulator = Accumulator(seen.channel.sf, [self._window], [CANDIDATE_PROBABILITY], self._drift, coherent)
 
     def process(self, dechirped: Dechirped) -> Iterator[Accumulated]:
         candidates = self._accumulator.push(dechirped.rows, dechirped.first_row)

@@ -171,8 +171,7 @@ class Scheduler(Generic[F]):
         return self._paid_for_at(attempt) > (self.buffer.stop if self._has_ended else patience)
 
     def _step_s(self, attempt: _Attempt[F]) -> float:
-        """A long preamble may be a faint packet's, whose frame takes longest to find, and its airtime pays for that."""
-        return work.STEP_S + work.REFUNDED_SHARE * attempt.acquisition.preamble.chirps * self.channel.chirp_s
+        return work.step_s(attempt.acquisition.preamble.chirps * self.channel.chirp_s)
 
     def _is_postponed(self, attempt: _Attempt[F]) -> bool:
         return self._may_step_at(attempt) > attempt.waits_for

@@ -17,6 +17,7 @@ from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import Baseband, Burst, Preamble, View
 from sfstream.rx.scheduling.acquirer import MASK_CHIRPS, Found
 from sfstream.rx.statistics import log_sum
+from sfstream.rx.sync.column_scores import TELLING_MASK_SNR
 from sfstream.rx.sync.frame_sync import KEPT_LLR, FrameHypothesis, slide_mask, unaliased_cfo
 from sfstream.rx.sync.identification import DECISIVE_LLR, Identifier, winner
 from sfstream.rx.sync.preamble_fit import FEWEST_CHIRPS, PreambleFit, fit_preamble, margin_chirps, past_a_jump
@@ -25,12 +26,13 @@ from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.priors import LOUD_SNR
 from sfstream.rx.tracking.track import Track
 
-LEAST_SIGNIFICANCE = 3.0  # noise passes with preamble and mask once in 20 s, which costs about 1% of a core
-MASK_LLR = 4.0  # what a faint packet's mask typically adds to its preamble
+LEAST_SIGNIFICANCE = 0.0  # of preamble and mask. Measured: one of the detector's false alarms in fifty has it.
+AMPLE_SIGNIFICANCE = 30.0  # a preamble that has it foretells its packet well enough as it is
+MASK_LLR = 1.0  # the faintest packets' masks seldom add more
 MISSING_MASK_LLR = -8.0  # a true packet's odds are this low once in 3000
 FEWEST_COPIES, MOST_COPIES = 2, 32  # of an eight-chirp block, heard before a frame is named
 AMPLE_SNR, FUTILE_SNR = 12.0, 150.0  # of a column: enough to try to decode it, and too much for more to help
-MOST_LEADS, LEADS_PER_SIGNIFICANCE = 120, 5.0  # a likely false alarm gets little work, and a sure preamble all
+FEWEST_LEADS, MOST_LEADS, LEADS_PER_SIGNIFICANCE = 15, 120, 5.0  # a likely false alarm gets little work
 # At this SNR a mask earns an LLR of about 20, so where none shows, the preamble has very likely lost its packet.
 CLEAR_MASK_SNR, MOST_MASKLESS_LEADS = 2.5, 8
 MISALIGNED_CHIRPS = 1 / 32  # windows further off than this lose 0.3 dB
@@ -169,12 +171,25 @@ class TrackedAcquisition:
         yield stop
         return Baseband(self._buffer.read(self.first_sample, stop), self.first_sample, self._channel)
 
+    def _fit(self, least_significance: float) -> Generator[int, None, PreambleFit | None]:
+        chirps = self.preamble.chirps + self.margin_chirps
+        baseband = yield from self._wait(self.preamble.start_chip + (chirps + MASK_CHIRPS) * self._size)
+        return fit_preamble(baseband, self.preamble, self._coherent, least_significance)
+
+    def _centred(self, fit: PreambleFit) -> Generator[int, None, PreambleFit]:
+        """A detector's window may hold only part of a faint preamble, and its line then strays from the rest."""
+        if not (hint := _as_hint(fit.track, range(fit.ends.argmax()), fit.snr)):
+            return fit
+        self.preamble = replace(hint, significance=self.preamble.significance)
+        again = yield from self._fit(-math.inf)
+        return again if again and again.significance > fit.significance else fit
+
     def _find_mask(self, least_significance: float) -> Generator[int, None, list[FrameHypothesis]]:
         while True:
-            chirps = self.preamble.chirps + self.margin_chirps
-            baseband = yield from self._wait(self.preamble.start_chip + (chirps + MASK_CHIRPS) * self._size)
-            if not (fit := fit_preamble(baseband, self.preamble, self._coherent, least_significance)):
+            if not (fit := (yield from self._fit(least_significance))):
                 return []
+            if fit.snr < TELLING_MASK_SNR and fit.significance < AMPLE_SIGNIFICANCE and not fit.runs_on:
+                fit = yield from self._centred(fit)
             self.earliest_chip, first = min(self.earliest_chip, fit.track.origin_chip), 0
             if not fit.runs_on:
                 hypotheses = self._slide(fit)
@@ -242,7 +257,7 @@ class TrackedAcquisition:
             heard = FIRST_BLOCK_CHIRPS * (1 + copies)
             baseband = yield from self._wait(tracks[best].chip(tracks[best].payload + heard + spread))
             filter = MatchedFilter(baseband, filter.noise_gain)
-            budget = round(min(MOST_LEADS, LEADS_PER_SIGNIFICANCE * max(fit.significance, LEAST_SIGNIFICANCE)))
+            budget = round(min(MOST_LEADS, max(FEWEST_LEADS, LEADS_PER_SIGNIFICANCE * fit.significance)))
             budget = min(budget, MOST_MASKLESS_LEADS) if fit.snr > CLEAR_MASK_SNR and best.llr < 0 else budget
             if baseband.iq[searched:].any():  # a gap, or what follows the stream's end, adds nothing
                 guess, lead = winner(Identifier(hypotheses, tracks_of, heard, self._decoder).guesses(budget))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.protocols.frame import Block, Frame, Mode
 from sfstream.rx import work
+from sfstream.rx.statistics import log_sum
 from sfstream.rx.sync.column_scores import ColumnScorer
 from sfstream.rx.sync.frame_sync import FrameHypothesis
 from sfstream.rx.tracking.decisions import Columns
@@ -20,6 +21,7 @@ NEGLIGIBLE_LLR = 9.0  # leads that together are this far behind hold one packet 
 # Of a column, over all its copies, for each of its bits. The list decoder needs 0.5, and a preamble's SNR may read low.
 DECODABLE_SNR = 0.3
 TRACKED_HEADER_M = 4  # from this m on, a track needs the header's chirps too, and few lengths are possible
+MOST_KIN = 3
 LEAD_HYPOTHESES = 12  # making and sorting a lead takes as long as following so many
 OWN_PREAMBLE = 0.75  # the prior that a packet has its mode's own preamble; any other is received too
 
@@ -32,6 +34,8 @@ class Lead:
     prior: float = field(default=0.0, compare=False)
     pilots: Columns = field(default_factory=dict, compare=False)
     jumping: bool = field(default=False, compare=False)  # its score assumes a jump of the carrier
+    # Other ends of the preamble, whole blocks away: how far each is behind, and its prior.
+    kin: Sequence[tuple[float, FrameHypothesis, float]] = field(default=(), compare=False)
     guides: Sequence[Track] = field(default=(), compare=False)
     frame: Frame | None = field(default=None, compare=False)  # with neither this nor a mode, its kind's header tells
 
@@ -97,19 +101,24 @@ class Leads:
     def _of_mode(self, alike: Sequence[FrameHypothesis], mode: Mode, copies: int, jumping: bool) -> Iterator[Lead]:
         (_, pilot), (_, header) = mode.header_block.fixed[:2]
         values = np.array([pilot, *range(header + 1, header + 1 + mode.capacity)])
-        shifts, priors = [each.end - self._hypotheses[0].end for each in alike], _mode_priors(alike, mode)
+        priors = _mode_priors(alike, mode)
+        before, is_tracked = priors + [each.llr for each in alike], mode.m >= TRACKED_HEADER_M
+        # The likeliest end stands for all those whole blocks from it, until its lead has been tracked.
+        families: dict[int, list[int]] = {}
+        for i in np.argsort(-before, kind="stable").tolist():
+            families.setdefault(alike[i].end % mode.cr if is_tracked else i, []).append(i)
+        shifts = [alike[first].end - self._hypotheses[0].end for first, *_ in families.values()]
         score = ColumnScorer.jumped_llrs if jumping else ColumnScorer.llrs
-        llrs = np.sum([score(scorer, shifts, mode.cr, copies, values) for scorer in self._scorers], axis=0)
-        promise = llrs[..., 1:] + llrs[..., :1]
+        promise = np.sum([score(scorer, shifts, mode.cr, copies, values) for scorer in self._scorers], axis=0)
         if jumping:
             promise = np.logaddexp.reduce(promise, axis=0) + JUMP_LLR + math.log(mode.cr / len(promise))
-        promise = promise + (priors + [each.llr for each in alike])[:, None]
-        if mode.m < TRACKED_HEADER_M:
-            for each, prior, llr in zip(alike, priors, np.logaddexp.reduce(promise, axis=1), strict=True):
-                yield Lead(-float(llr), each, mode, float(prior), {0: pilot}, jumping)
-            return
-        for place in {shift % mode.cr for shift in shifts}:  # one lead stands for all those whole blocks apart
-            members = np.flatnonzero(np.array(shifts) % mode.cr == place)
-            llrs, best = np.logaddexp.reduce(promise[members], axis=0), members[promise[members].argmax(axis=0)]
-            for llr, i, value in zip(llrs.tolist(), best, values[1:].tolist(), strict=True):
-                yield Lead(-llr, alike[i], mode, float(priors[i]), {0: pilot, 1: value}, jumping)
+        for (first, *others), llrs in zip(families.values(), promise, strict=True):
+            lead = Lead(
+                -log_sum(before[[first, *others]]), alike[first], mode, float(priors[first]), {0: pilot}, jumping
+            )
+            if not is_tracked:
+                yield replace(lead, cost=lead.cost - log_sum(llrs))
+                continue
+            kin = [(before[first] - before[i], alike[i], float(priors[i])) for i in others[:MOST_KIN]]
+            for llr, value in zip(llrs.tolist(), values[1:].tolist(), strict=True):
+                yield Lead(lead.cost - llr, lead.hypothesis, mode, lead.prior, {0: pilot, 1: value}, jumping, kin)

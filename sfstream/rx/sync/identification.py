@@ -92,7 +92,11 @@ class Identifier:
                 found = found + (guesses := list(self._decode(lead)))
                 best_llr = max([best_llr, *(guess.llr for guess in guesses if guess.frame)])
             else:
-                heapq.heappush(leads, self._track(lead))
+                heapq.heappush(leads, tracked := self._track(lead))
+                for behind, hypothesis, prior in lead.kin:
+                    heapq.heappush(
+                        leads, replace(lead, cost=tracked.cost + behind, hypothesis=hypothesis, prior=prior, kin=())
+                    )
             left[lead.jumping] -= 1 + bool(lead.guides) * lead.first_block.copies // COPIES_PER_LEAD
         return found
 
@@ -110,7 +114,7 @@ class Identifier:
 
     def _decode(self, lead: Lead) -> Iterator[Guess]:
         block = lead.first_block
-        (first,) = decode_along(lead.guides, [(block, lead.pilots)], self._decoder, self._heard)
+        (first,) = decode_along(lead.guides, [(block, lead.pilots)], self._decoder, self._heard, splitting=False)
         is_unguided = block.copies == 1 and lead.hypothesis is self._hypotheses[0] and lead.hypothesis.llr > 0
         if is_unguided and (lead.jumping or not lead.pilots) and may_hide_a_jump(first, lead.guides[0]):
             first = across_a_jump(lead.guides, first, lead.pilots, None, self._decoder, self._heard)

@@ -1,8 +1,10 @@
-"""Repetition lets a frame that starts whole blocks early or late decode all the same, and only its check tail fails.
+"""A faint mask leaves two things open that decoding does not need, and that the decided values then show.
 
-A fade over the preamble's end is enough to cause that. Once the values are decided, the superblocks' edges show it.
+Under a wrong integer ambiguity each column has a phase of its own. And repetition lets a frame that starts whole
+blocks early or late decode all the same, so that only its check tail fails.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,35 +13,63 @@ import numpy as np
 from sfstream.protocols.frame import Frame
 from sfstream.rx.demodulation.combining import SoftChirps
 from sfstream.rx.items import DELIMITER_CHIRPS, View
-from sfstream.rx.tracking.decisions import Decision, chirps_of
+from sfstream.rx.tracking.decisions import Decision, chirps_of, predict_blocks
 from sfstream.rx.tracking.known import opening_chirps
 from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.track import Track
 
 CLEAR_MASK_LLR = 20.0  # noise or data gives the first block's known chirps this much once in 500 million
-SHIFT_LLR = -2.0  # sync weighed the mask and the preamble's end, and did not choose another start
+DOUBT_LLR, MOST_SHIFTS = 7.0, 4  # what is no further behind the best is left for the tracker to judge
+SETTLING_LLR = 30.0  # about what four of a block's columns hold where it can be decoded
+UNFORESEEN = 0.01  # the chance that sync had no part of the true ambiguity
 FEWEST_PREAMBLE_CHIRPS = 4
 
 
-def misplacement(track: Track, frame: Frame, decisions: Sequence[Decision]) -> int:
-    """By how many chirps the payload really starts later. The tail has no say, since it is yet to be the judge."""
-    reach, opening = frame.blocks[0].copies // 2 * frame.cr, opening_chirps(track, frame.openings[0])
-    if not (frame.mode and reach):
-        return 0
-    opening = opening.take(opening.slopes > 0)
+def has_clear_mask(track: Track, frame: Frame) -> bool:
     heard = np.concatenate([stretch.indices for stretch in track.history])
-    if track.llrs[np.isin(heard, opening.indices)].sum() > CLEAR_MASK_LLR:
-        return 0
-    known = opening.join(chirps_of(track, [(each.block, each.usable) for each in decisions]))
-    if not len(known.indices):
-        return 0
+    opening = (heard >= track.payload) & (heard < track.payload + len(frame.openings[0].values))
+    return bool(track.llrs[opening].sum() > CLEAR_MASK_LLR)
+
+
+def with_ambiguity_settled(view: View, guide: Track, decision: Decision) -> View:
+    """By the phases of a block's columns, along a track that has heard its pilots."""
+    known, size = chirps_of(guide, [(decision.block, decision.usable)]), guide.filter.size
+    prediction = predict_blocks(guide, [decision.block])
+    soft, rows = (
+        SoftChirps.of(guide.filter, prediction.offsets, prediction.paths),
+        known.indices - prediction.chirps.start,
+    )
+    pulls = np.vecdot(soft.paths.gains[rows], soft.outputs(rows, known.values)) * soft.is_clear[rows]
+    by_value = np.zeros(size, complex)
+    np.add.at(by_value, known.values, pulls)
+    shifts = np.arange(-size // 4, size // 4 + 1)
+    llrs = 2 * size * np.abs(np.fft.ifft(by_value))[shifts]
+    if llrs.max() < SETTLING_LLR:
+        return view
+    end = predict(guide, range(guide.preamble - 1, guide.preamble)).offsets
+    shifts = shifts + round(end.cfo_bins[0] - view.offsets.cfo_bins[view.preamble - 1])
+    # Sync weighed the carrier's tolerance and the down-chirps, but perhaps at another place than theirs.
+    odds = np.exp(llrs - llrs.max()) * [view.ambiguity.get(shift, 0) + UNFORESEEN / size for shift in shifts.tolist()]
+    likely = np.flatnonzero(odds > odds.max() * math.exp(-DOUBT_LLR))
+    return replace(
+        view, ambiguity=dict(zip(shifts[likely].tolist(), (odds / odds.sum())[likely].tolist(), strict=True))
+    )
+
+
+def likely_shifts(track: Track, frame: Frame, decisions: Sequence[Decision]) -> list[int]:
+    """By how many chirps the payload may really start later. The tail has no say, since it is yet to be the judge."""
+    reach, opening = frame.blocks[0].copies // 2 * frame.cr, opening_chirps(track, frame.openings[0])
+    known = opening.take(opening.slopes > 0).join(chirps_of(track, [(each.block, each.usable) for each in decisions]))
+    if not (frame.mode and reach and any(each.usable for each in decisions)) or has_clear_mask(track, frame):
+        return [0]
     prediction = predict(track, range(track.payload, known.indices[-1] + 1 + reach))
     llrs = SoftChirps.of(track.filter, prediction.offsets, prediction.paths).llrs
     shifts = np.arange(-reach, reach + 1, frame.cr)
     shifts = shifts[track.preamble + shifts >= FEWEST_PREAMBLE_CHIRPS]
     rows = known.indices - track.payload + shifts[:, None]
     totals = (llrs[np.maximum(rows, 0), known.values] * (rows >= 0)).sum(axis=1)
-    return int(shifts[(totals + SHIFT_LLR * (shifts != 0)).argmax()])
+    best = np.argsort(-totals)[:MOST_SHIFTS]
+    return [int(shift) for shift in shifts[best[totals[best] > totals.max() - DOUBT_LLR]]]
 
 
 def moved(view: View, chirps: int) -> View:

@@ -28,7 +28,8 @@ class EstimateOffsets(Step):
 
     def process(self, burst: Burst) -> Iterator[Burst]:
         airtime_s = burst.frame.chirp_count * burst.channel.chirp_s
-        with work.allowance(min(work.STEP_S, work.SHARE * airtime_s) * len(burst.views)):
+        step_s = work.step_s((burst.frame.mode.preamble if burst.frame.mode else 0) * burst.channel.chirp_s)
+        with work.allowance(min(step_s, work.SHARE * airtime_s) * len(burst.views)):
             decoder = self._decoder if self.decisions else None
             direct = decoder and read_directly(burst, decoder, self.coherent)
             estimated = direct or estimate(replace(burst, reading=None), decoder, self.coherent)

@@ -14,8 +14,9 @@ from sfstream.rx.decoding.verification import AMPLE_TAIL_LLR
 from sfstream.rx.demodulation.combining import SoftChirps
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import Burst, Offsets, Paths, Preamble, View
-from sfstream.rx.tracking.alignment import misplacement, moved
-from sfstream.rx.tracking.decisions import SETTLED, Columns, Decision, decode_along, known_columns
+from sfstream.rx.statistics import log_sum
+from sfstream.rx.tracking.alignment import has_clear_mask, likely_shifts, moved, with_ambiguity_settled
+from sfstream.rx.tracking.decisions import SETTLED, USABLE, Columns, Decision, decode_along, known_columns
 from sfstream.rx.tracking.jumps.blocks import across_a_jump, may_hide_a_jump
 from sfstream.rx.tracking.jumps.following import follow_jumping
 from sfstream.rx.tracking.known import follow_delimiter, guided, opening_chirps
@@ -83,9 +84,39 @@ def _decided(decisions: Sequence[Decision], sf: int) -> list[tuple[Block, Column
     return [(each.block, {**each.usable, **known_columns(each.block, sf)}) for each in decisions]
 
 
-def _forwards(tracks: Sequence[Track], frame: Frame, decoder: Decoder) -> tuple[Sequence[Track], list[Decision]]:
+def _opened(burst: Burst, decoder: Decoder, coherent: bool) -> tuple[Burst, list[Track], list[Decision]]:
+    """The tracks through the masks. Where one is faint, a first superblock is decided, and settles the ambiguity."""
+    frame, starts = burst.frame, [through_first_block(view, burst, coherent) for view in burst.views]
+    if not frame.m or not frame.mode or all(has_clear_mask(start, frame) for start in starts):
+        return burst, starts, []
+    guides = guided(starts, pilots := _pilots(frame.blocks[:1], frame.sf))
+    (first,) = decode_along(guides, pilots, decoder)
+    if len(first.usable) < frame.cr or may_hide_a_jump(first, starts[0]):
+        return burst, starts, []
+    burst = replace(
+        burst, views=[with_ambiguity_settled(*each, first) for each in zip(burst.views, guides, strict=True)]
+    )
+    return burst, [through_first_block(view, burst, coherent) for view in burst.views], [first]
+
+
+def _placed(burst: Burst, view: View, track: Track, decisions: list[Decision], coherent: bool) -> tuple[View, Track]:
+    """Moved by the whole blocks under which a track makes most of all that is known."""
+
+    def retraced(shift: int) -> tuple[View, Track]:
+        if not shift:
+            return view, track
+        start = through_first_block(other := moved(view, shift), burst, coherent)
+        return other, guided([start], _decided(decisions, burst.frame.sf))[0]
+
+    shifts = likely_shifts(track, burst.frame, decisions)
+    return max((retraced(shift) for shift in shifts), key=lambda each: each[1].weight)
+
+
+def _forwards(
+    tracks: Sequence[Track], frame: Frame, decisions: list[Decision], decoder: Decoder
+) -> tuple[Sequence[Track], list[Decision]]:
     """Decide each block on the track so far, and follow it. While blocks are clear, more are taken at a time."""
-    decisions: list[Decision] = []
+    tracks = guided(tracks, _decided(decisions, frame.sf))
     batch = max(1, STRETCH_CHIRPS // len(frame.blocks[0].chirps) * (tracks[0].snr > LOUD_SNR))
     while len(decisions) < len(frame.blocks):
         if len(decisions) >= LOST_AFTER and not any(each.usable for each in decisions[-LOST_AFTER:]):
@@ -134,6 +165,7 @@ def _tail(track: Track, frame: Frame, sound: Senders | None) -> list[Prediction]
     predictions: list[Prediction] = []
     start, first, stop = track, track.payload + frame.tail.start, track.payload + frame.tail.stop
     llrs, sender = sound.prior_llrs.copy() if sound else np.zeros(0), 0
+    followed = 0
     for done in range(0, len(frame.tail), frame.cr):
         if not (sound and sound.nodes) or track.snr > LOUD_SNR or track.llr > start.llr + AMPLE_TAIL_LLR:
             return [*predictions, predict(track, range(first + done, stop))]
@@ -142,8 +174,11 @@ def _tail(track: Track, frame: Frame, sound: Senders | None) -> list[Prediction]
         if len(llrs) > 1:
             soft = SoftChirps.of(track.filter, block.offsets, block.paths)
             llrs += soft.llrs[np.arange(frame.cr), sound.tails[:, own]].sum(axis=1)
+        if llrs.max() < log_sum(llrs) + math.log(USABLE):  # the best of so many numbers may be noise
+            continue
         if llrs.argmax() != sender:
-            track, sender, own = start, int(llrs.argmax()), slice(0, own.stop)
+            track, sender, followed = start, int(llrs.argmax()), 0
+        own, followed = slice(followed, own.stop), own.stop
         track = follow_jumping(track, Chirps.at(first + np.arange(own.start, own.stop), sound.tails[sender, own]))
     return predictions
 
@@ -165,15 +200,19 @@ def _all_paths(predictions: Sequence[Prediction]) -> Paths:
 def estimate(burst: Burst, decoder: Decoder | None, coherent: bool) -> Burst:
     """Without a decoder, only the preamble, the first block, pilots and header are followed."""
     frame, sound = burst.frame, None
-    tracks: Sequence[Track] = [through_first_block(view, burst, coherent) for view in burst.views]
+    tracks: Sequence[Track]
     if decoder is None:
-        tracks = guided(tracks, _pilots(frame.blocks, frame.sf))
+        tracks = guided(
+            [through_first_block(view, burst, coherent) for view in burst.views], _pilots(frame.blocks, frame.sf)
+        )
     else:
-        tracks, decisions = _reconsidered(tracks, *_forwards(tracks, frame, decoder), decoder)
-        if any(shifts := [misplacement(track, frame, decisions) for track in tracks]):
-            burst = replace(burst, views=[moved(*each) for each in zip(burst.views, shifts, strict=True)])
+        burst, starts, decisions = _opened(burst, decoder, coherent)
+        tracks, decisions = _reconsidered(starts, *_forwards(starts, frame, decisions, decoder), decoder)
+        placed = [_placed(burst, *each, decisions, coherent) for each in zip(burst.views, tracks, strict=True)]
+        if any(view is not before for (view, _), before in zip(placed, burst.views, strict=True)):
+            burst = replace(burst, views=[view for view, _ in placed])
             starts = [through_first_block(view, burst, coherent) for view in burst.views]
-            tracks, decisions = _reconsidered(starts, guided(starts, _decided(decisions, frame.sf)), decisions, decoder)
+            tracks, decisions = _reconsidered(starts, [track for _, track in placed], decisions, decoder)
         if frame.tail and len(decisions) == len(frame.blocks):
             sound = senders(frame, [each.codewords.values[0].tolist() for each in decisions])
     views = []

@@ -1,6 +1,7 @@
 """What a track says of any of its packet's chirps, heard or not."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,11 +24,11 @@ class Prediction:
     paths: Paths
     jumps: tuple[int, ...]
     offset_sds: Offsets
-    # What `moments` needs: each hypothesis's weighted gains, their variance, and the likeliest's smoothed states.
-    _mixture: np.ndarray
-    _unexplained: np.ndarray
-    _states: np.ndarray
-    _links: np.ndarray
+    _mixture: np.ndarray  # each hypothesis's gains, times the root of its weight
+    _unexplained: np.ndarray  # their variance
+    _weights: np.ndarray
+    _aligned: float  # the weight of those that have the likeliest's integer ambiguity
+    _phases: Callable[[slice, int, int], np.ndarray]  # the likeliest's covariance between copies, in radians
 
     def within(self, chirps: range) -> slice:
         return slice(chirps.start - self.chirps.start, chirps.stop - self.chirps.start)
@@ -36,9 +37,9 @@ class Prediction:
         """E[g g*] between the copies of a block's leading columns: shape (paths, columns, copies, copies)."""
         part = self.within(chirps)
         at = np.arange(len(chirps)).reshape(-1, columns).T[:leading]
-        phases = smoother.phase_covariance(self._states[part], self._links[part], columns, leading)
+        phases = self._phases(part, columns, leading)
         own = np.einsum("cii->ci", phases)
-        alike = np.exp(-2 * np.pi**2 * np.maximum(own[:, :, None] + own[:, None] - 2 * phases, 0))
+        alike = np.exp(-np.maximum(own[:, :, None] + own[:, None] - 2 * phases, 0) / 2)
         mixture, fading = (
             self._mixture[:, part][:, at].transpose(3, 1, 2, 0),
             self._unexplained[part][at].transpose(2, 0, 1),
@@ -51,6 +52,31 @@ class Prediction:
     def covariances(self, chirps: range, columns: int) -> np.ndarray:
         means = self.paths.gains[self.within(chirps)].reshape(-1, columns, len(self.paths.delays_chips)).T
         return self.moments(chirps, columns, columns) - means[..., None] * means[..., None, :].conj()
+
+    def _radians(self, part: slice) -> np.ndarray:
+        """Each hypothesis's phase, within half a turn of the likeliest's at the first chirp."""
+        gains = self._mixture[:, part]
+        return np.unwrap(np.angle(np.vecdot(gains[0], gains)))
+
+    def phase_spread(self, chirps: range) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and covariance of all hypotheses' phases, in radians from the likeliest's."""
+        radians = self._radians(part := self.within(chirps))
+        apart = radians - (middle := self._weights @ radians)
+        return middle, self._phases(part, 1, 1)[0] + apart.T * self._weights @ apart
+
+    def narrowed(self, chirps: range, covariance: np.ndarray) -> "Prediction":
+        """For these chirps, if their phase were the likeliest hypothesis's but for this covariance."""
+        part = self.within(chirps)
+        turned = self._mixture[:, part] * np.exp(-1j * self._radians(part))[..., None]
+        gains, powers = np.tensordot(np.sqrt(self._weights), turned, 1), self.paths.powers[part]
+        means = gains * (self._aligned * np.exp(-np.diag(covariance) / 2))[:, None]
+
+        def phases(part: slice, columns: int, leading: int) -> np.ndarray:
+            return np.array([covariance[part, part][first::columns, first::columns] for first in range(leading)])
+
+        paths = replace(self.paths, gains=means, variances=np.maximum(powers - np.abs(means) ** 2, 0))
+        rest = gains[None], np.maximum(powers - np.abs(gains) ** 2, 0), np.ones(1), self._aligned, phases
+        return Prediction(chirps, self.offsets[part], paths, self.jumps, self.offset_sds[part], *rest)
 
 
 def predict(track: Track, chirps: range) -> Prediction:
@@ -93,6 +119,7 @@ def predict(track: Track, chirps: range) -> Prediction:
         Offsets(*sds),
         mixture,
         powers[0],
-        best,
-        links[part],
+        shares,
+        float(phased.sum()),
+        lambda own, *layout: 4 * np.pi**2 * smoother.phase_covariance(best[own], links[part][own], *layout),
     )

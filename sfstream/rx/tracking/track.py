@@ -149,6 +149,17 @@ class Track:
             self.origin_chip + (index + self._shifts(index)) * self.filter.size + chips + self.beam[0, h.AMBIGUITY]
         )
 
+    def delay_spread(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For chirps yet to be heard: the mean and sd of all hypotheses' delays, in chips after the likeliest's."""
+        weights, states = np.exp(self.beam[:, h.WEIGHT] - self.weight), slice(h.DELAY, h.STATES)
+        apart = self.beam[:, states] - self.beam[0, states]
+        apart[:, 0] -= np.rint(self.beam[:, h.FREQUENCY] - self.beam[0, h.FREQUENCY])  # an alias has the same peaks
+        own = (weights @ self.beam[:, h.COVARIANCE : h.WEIGHT]).reshape(h.STATES, -1)[states, states]
+        (delay, skew), t = weights @ apart, indices + 1 - self.stop
+        apart -= delay, skew
+        (of_delay, mixed), (_, of_skew) = own + apart.T * weights @ apart
+        return delay + t * skew, np.sqrt(np.maximum(of_delay + t * (2 * mixed + t * of_skew), 0))
+
     def has_samples(self, index: int) -> bool:
         """Whether this chirp lies neither in a gap nor past the stream's end."""
         return bool(self.filter.noise(Offsets(np.array([self.chip(index)]), *np.zeros((2, 1))))[0] < np.inf)
@@ -206,6 +217,12 @@ class Track:
         count = int(np.searchsorted(last.indices, stop))
         history = (*earlier, _Stretch(last.indices[:count], last.rows, last.starts[: count + 1], last.llrs[:count]))
         return self._after(history, self.llr - self.llrs[sum(len(each.indices) for each in history) :].sum())
+
+    def before_mask(self) -> "Track":
+        """As the preamble left it, but reading chirps at the place that the mask gave them."""
+        track = self.until(self.preamble)
+        track.beam[:, h.AMBIGUITY] = np.rint(self.cfo_bins - track.beam[0, h.FREQUENCY])
+        return track
 
     def _tuning(self, rows: np.ndarray, cfo_bins: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each row and carrier offset: the skew that it leaves unexplained, its variance, and the odds of a tie."""

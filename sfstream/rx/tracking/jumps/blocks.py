@@ -16,13 +16,17 @@ from sfstream.rx.tracking.priors import JUMP_LLR, jump_steps
 from sfstream.rx.tracking.track import Track
 
 MISFIT_LLR = 12.0  # a sound block's codeword seldom trails its columns' own best values by more than one chirp's worth
+SHOWING_SNR = 2.0  # of a column, above ln(2^sf). With less, only a track in phase decodes, and a jump has ended that.
 MOST_PLACES = 8  # tried within a block; the tracker finds the very chirp afterwards
 DECODED_LLR = 8.0  # a jump that explains the chirps' power this much worse than the best is not decoded
 
 
 def may_hide_a_jump(decision: Decision, track: Track) -> bool:
     """One of under half a bin leaves every peak on its value, and is for the tracker to find."""
-    return len(jump_steps(track.channel)) > 2 and (decision.llr < 0 or decision.misfit > MISFIT_LLR)
+    is_found_by_power = decision.block.copies * track.snr > math.log(track.filter.size) + SHOWING_SNR
+    return (
+        len(jump_steps(track.channel)) > 2 and is_found_by_power and (decision.llr < 0 or decision.misfit > MISFIT_LLR)
+    )
 
 
 def _shifted(by_half: np.ndarray, step: int) -> np.ndarray:
