@@ -1,7 +1,7 @@
 """What every protocol tells the receiver about its packets. Chirp indices count from the first payload chirp."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from sfstream.phy.blocks import DATA_COLUMNS
@@ -145,6 +145,3 @@ class Kind:
     def is_plain(self) -> bool:
         """Nothing is repeated, so a packet's start does not depend on its frame, and no packet is very faint."""
         return self.header is not None
-
-    def only(self, frame: Frame) -> "Kind":
-        return replace(self, frames=(frame,))

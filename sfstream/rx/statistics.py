@@ -26,4 +26,4 @@ def log_sum(values: np.ndarray | list[float]) -> float:
 def log_sums(rows: np.ndarray) -> np.ndarray:
     """The same for each row, several times sooner than `logaddexp.reduce`."""
     peaks = rows.max(axis=1)
-    return peaks + np.log(np.exp(rows - np.maximum(peaks, -1e300)[:, None]).sum(axis=1) + (peaks == -np.inf))
+    return peaks + np.log(np.exp(rows - np.maximum(peaks, -1e30)[:, None]).sum(axis=1) + (peaks == -np.inf))

@@ -52,9 +52,9 @@ class SoftChirps(NamedTuple):
     def without_phase(self) -> "SoftChirps":
         return self._scored(self.spectra, without_phase(self.paths), self.units)
 
-    def outputs(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """What each path holds of these values in these up-chirps, with the paths as a last axis."""
-        size, delays = self.spectra.shape[1], self.paths.delays_chips
+    def outputs(self, rows: np.ndarray, values: np.ndarray, delays: tuple[int, ...] = ()) -> np.ndarray:
+        """What each path, or each of these delays, holds of these values in these up-chirps, as a last axis."""
+        size, delays = self.spectra.shape[1], delays or self.paths.delays_chips
         return self.spectra[rows[..., None], (values[..., None] - delays) % size] * path_turns(delays, size).T[values]
 
     @property

@@ -11,13 +11,16 @@ from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel, kinds_on
 from sfstream.rx.items import Preamble, View
-from sfstream.rx.sync.acquisition import FrameSync
+from sfstream.rx.sync.acquisition import FrameSync, TrackedAcquisition
 from sfstream.rx.sync.direct_acquisition import DirectAcquisition
 from sfstream.rx.sync.direct_sync import DirectSync
 from sfstream.rx.sync.frame_sync import FrameHypothesis
 from sfstream.rx.sync.preamble_fit import PreambleFit
 from sfstream.rx.sync.sync import EitherAcquirer
 from sfstream.rx.tracking.estimation import through_first_block
+
+LEAST_SHARED_SIGNIFICANCE = -4.0  # other gateways may bear out so weak a preamble and mask. One false alarm in four is.
+ENOUGH_ALONE = 30.0  # the frame of a weaker one is left for the gateways to find together
 
 
 @dataclass(frozen=True)
@@ -51,11 +54,16 @@ class _TrackedToo(DirectAcquisition):
         kind = next(each for each in kinds_on(channel) if each.name == read.frame.kind)
         llr = FIRST_BLOCK_CHIRPS * math.log(2**channel.sf)  # the most that a track gives so many loud chirps
         fit = PreambleFit(track, np.zeros(1), llr + math.log(read.strength), read.snr, track.stop)
-        offset = np.array([read.cfo_bins]), np.zeros(1)
+        offset = np.array([read.cfo_bins]), np.zeros(1), np.ones(1)
         mask = FrameHypothesis(fit, track.preamble, kind, kind.openings[0], (0, 0), False, *offset, llr)
-        return _ReadSync(read.preamble, mask, track, 0.0, read.frame, llr, 0.0, read)
+        return _ReadSync(read.preamble, mask, track, 0.0, read.frame, llr, 0.0, (), {}, read)
 
 
 class GatewayAcquirer(EitherAcquirer):
+    def _thorough(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> TrackedAcquisition:
+        acquisition = super()._thorough(preamble, channel, buffer)
+        acquisition.least_significance, acquisition.least_to_name = LEAST_SHARED_SIGNIFICANCE, ENOUGH_ALONE
+        return acquisition
+
     def _direct(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> DirectAcquisition:
         return _TrackedToo(preamble, channel, buffer, self.decoder, self.coherent)

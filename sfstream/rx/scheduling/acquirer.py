@@ -14,6 +14,8 @@ from sfstream.rx.items import DELIMITER_CHIRPS, Burst, Preamble
 MASK_CHIRPS = DELIMITER_CHIRPS + FIRST_BLOCK_CHIRPS + 1  # the quarter down-chirp rounded up
 SURE = 0.01  # a frame that is less likely than this to be another is not in doubt
 
+T = TypeVar("T")
+
 
 class Extent(NamedTuple):
     """Where a packet lies, in chips, and how loud its chirps are."""
@@ -90,6 +92,16 @@ class Found(ABC):
     @property
     def extent(self) -> Extent:
         return Extent(self.start_chip, payload := self.chip(0), payload - self.cfo_bins, self.end_chip, self.snr)
+
+
+def at_once(steps: Generator[int, None, T]) -> T:
+    """The result of steps that wait for samples, where those have all come."""
+    while True:
+        try:
+            next(steps)
+        except StopIteration as finished:
+            result: T = finished.value
+            return result
 
 
 F = TypeVar("F", bound=Found, covariant=True)

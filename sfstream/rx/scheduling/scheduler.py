@@ -16,8 +16,6 @@ from sfstream.rx.scheduling.unread import Unread
 
 SAME_CHIPS = 12  # a loud chirp's side lobes pass the detector this far from it
 BETTER = 1.1  # a loud preamble's detections differ by less, and the first is the one that sees its start
-# Of two detections of one run, the longer sees more of it, but may be mostly noise. Tuned on m = 5 at threshold.
-LONG_WINDOW_SIGNIFICANCE, FAINT_SNR = 3.0, 0.8
 SATURATED_SNR = 10.0  # the detector reports no more, however loud a chirp
 CLEAR_SNR = 2.0  # as the detector sees a readable preamble that drifts, or fills half of its window
 MIMIC_SNR = 0.4  # of a packet's own: its payload repeats one chirp in five, or by chance two
@@ -47,8 +45,7 @@ def _stop_chip(preamble: Preamble, size: int) -> float:
 
 
 def _merit(preamble: Preamble) -> float:
-    doublings = max(0, math.log2(preamble.chirps / 32))
-    return max(preamble.significance, 0) + LONG_WINDOW_SIGNIFICANCE * doublings * (preamble.snr < FAINT_SNR)
+    return max(preamble.significance, 0)
 
 
 @dataclass(eq=False)

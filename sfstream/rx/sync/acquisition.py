@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.protocols.catalogue import LONGEST_PREAMBLE, SHORTEST_OWN_PREAMBLE
 from sfstream.protocols.frame import Frame, Kind
-from sfstream.rx import work
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel
 from sfstream.rx.decoding.decoders import Decoder
@@ -19,22 +17,18 @@ from sfstream.rx.scheduling.acquirer import MASK_CHIRPS, Found
 from sfstream.rx.statistics import log_sum
 from sfstream.rx.sync.column_scores import TELLING_MASK_SNR
 from sfstream.rx.sync.frame_sync import KEPT_LLR, FrameHypothesis, slide_mask, unaliased_cfo
-from sfstream.rx.sync.identification import DECISIVE_LLR, Identifier, winner
+from sfstream.rx.sync.identification import DECISIVE_LLR
+from sfstream.rx.sync.naming import CLEAR_MASK_SNR, Tracks, name_frame
 from sfstream.rx.sync.preamble_fit import FEWEST_CHIRPS, PreambleFit, fit_preamble, margin_chirps, past_a_jump
-from sfstream.rx.tracking.decisions import JOINT_BELOW_SNR
+from sfstream.rx.tracking.decisions import JOINT_BELOW_SNR, Columns
 from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.priors import LOUD_SNR
 from sfstream.rx.tracking.track import Track
 
 LEAST_SIGNIFICANCE = 0.0  # of preamble and mask. Measured: one of the detector's false alarms in fifty has it.
 AMPLE_SIGNIFICANCE = 30.0  # a preamble that has it foretells its packet well enough as it is
-MASK_LLR = 1.0  # the faintest packets' masks seldom add more
+MASK_LLR_PER_SNR, MOST_MASK_LLR = 3.0, 6.0  # what a faint packet's mask typically adds to its preamble
 MISSING_MASK_LLR = -8.0  # a true packet's odds are this low once in 3000
-FEWEST_COPIES, MOST_COPIES = 2, 32  # of an eight-chirp block, heard before a frame is named
-AMPLE_SNR, FUTILE_SNR = 12.0, 150.0  # of a column: enough to try to decode it, and too much for more to help
-FEWEST_LEADS, MOST_LEADS, LEADS_PER_SIGNIFICANCE = 15, 120, 5.0  # a likely false alarm gets little work
-# At this SNR a mask earns an LLR of about 20, so where none shows, the preamble has very likely lost its packet.
-CLEAR_MASK_SNR, MOST_MASKLESS_LEADS = 2.5, 8
 MISALIGNED_CHIRPS = 1 / 32  # windows further off than this lose 0.3 dB
 
 
@@ -49,6 +43,8 @@ class FrameSync(Found):
     frame: Frame | None
     llr: float  # ln of the odds for the frame, against a preamble that nothing follows
     error_probability: float
+    rivals: Sequence[FrameHypothesis]  # all the masks that may yet turn out right
+    columns: Columns  # what has been decided of the frame's first block
 
     @property
     def significance(self) -> float:
@@ -97,11 +93,11 @@ class FrameSync(Found):
         assert self.frame
         return Burst(self.channel, self.frame, self.sync_word, [self.view(buffer)], self.llr, self.error_probability)
 
-    def reaching(self, buffer: SampleBuffer, chirps: int) -> Track:
-        """Its track, with samples for this many payload chirps."""
+    def filter_for(self, buffer: SampleBuffer, chirps: int) -> MatchedFilter:
+        """With samples for this many payload chirps."""
         stop = 2 * math.ceil(self.chip(chirps + 1))
         baseband = Baseband(buffer.read(self.first_sample, stop), self.first_sample, self.track.channel)
-        return replace(self.track, filter=MatchedFilter(baseband, self.track.filter.noise_gain))
+        return MatchedFilter(baseband, self.track.filter.noise_gain)
 
     def view(self, buffer: SampleBuffer) -> View:
         assert self.frame
@@ -122,7 +118,17 @@ class FrameSync(Found):
         )
 
 
-def _as_hint(track: Track, chirps: range, snr: float) -> Preamble | None:
+class MaskTracks(dict[FrameHypothesis, Track]):
+    """A sync's tracks through its rival masks, each followed when it is first asked for."""
+
+    def __init__(self, sync: FrameSync) -> None:
+        super().__init__({sync.hypothesis: sync.track})
+
+    def __missing__(self, mask: FrameHypothesis) -> Track:
+        return self.setdefault(mask, mask.track())
+
+
+def as_hint(track: Track, chirps: range, snr: float) -> Preamble | None:
     """What a detector would say of some of a track's chirps. None if it has run away from their places."""
     prediction = predict(track, chirps)
     bins, steps = prediction.offsets.cfo_bins, len(chirps) - 1
@@ -143,6 +149,7 @@ def _is_debris(hypothesis: FrameHypothesis) -> bool:
 
 class TrackedAcquisition:
     is_cheap = is_locked = expects_debris = False
+    least_significance = least_to_name = LEAST_SIGNIFICANCE  # with less, it is dropped; or left without a frame
 
     def __init__(
         self,
@@ -178,7 +185,7 @@ class TrackedAcquisition:
 
     def _centred(self, fit: PreambleFit) -> Generator[int, None, PreambleFit]:
         """A detector's window may hold only part of a faint preamble, and its line then strays from the rest."""
-        if not (hint := _as_hint(fit.track, range(fit.ends.argmax()), fit.snr)):
+        if not (hint := as_hint(fit.track, range(fit.ends.argmax()), fit.snr)):
             return fit
         self.preamble = replace(hint, significance=self.preamble.significance)
         again = yield from self._fit(-math.inf)
@@ -203,7 +210,7 @@ class TrackedAcquisition:
                 fit, first = longer, min(int(fit.ends.argmax()) + 1, longer.track.stop - FEWEST_CHIRPS)
             # Stretch the window, or move it, to the end of what has been seen.
             last = range(max(first, fit.track.stop - LONGEST_PREAMBLE), fit.track.stop)
-            if not (hint := _as_hint(fit.track, last, self.preamble.snr)):
+            if not (hint := as_hint(fit.track, last, self.preamble.snr)):
                 return []
             self.preamble = replace(hint, significance=self.preamble.significance)
 
@@ -213,69 +220,64 @@ class TrackedAcquisition:
         cfo_bins = unaliased_cfo(best) if fit.snr > JOINT_BELOW_SNR else best.cfo_bins[0]
         if abs(cfo_bins) > MISALIGNED_CHIRPS * self._size and (best.llr > 0 or cfo_bins != best.cfo_bins[0]):
             # The windows were cutting chirps badly; look again from the right place.
-            if not (hint := _as_hint(fit.track, range(best.end), fit.snr)):
+            if not (hint := as_hint(fit.track, range(best.end), fit.snr)):
                 return hypotheses
             hint = replace(hint, doppler=hint.doppler + round(cfo_bins - hint.doppler - hint.drift * best.end / 2))
             if aligned := fit_preamble(fit.track.filter.baseband, hint, self._coherent):
                 return slide_mask(aligned, self._kinds, self._channel.sync_words)
         return hypotheses
 
-    def run(self, least_significance: float = LEAST_SIGNIFICANCE) -> Generator[int, None, FrameSync | None]:
+    def run(self) -> Generator[int, None, FrameSync | None]:
         """Ends as soon as the frame is known; its samples may still be arriving."""
-        hypotheses = yield from self._find_mask(least_significance - MASK_LLR)
-        if not hypotheses:
+        masked = yield from self.masked(self.least_significance)
+        if not masked or masked.is_foreign or (masked.strength < self.least_to_name and masked.snr < JOINT_BELOW_SNR):
+            return masked
+        return (yield from self._identify(masked))
+
+    def masked(self, least_significance: float) -> Generator[int, None, FrameSync | None]:
+        """Without a frame."""
+        mask_llr = min(MASK_LLR_PER_SNR * self.preamble.snr, MOST_MASK_LLR)
+        if not (hypotheses := (yield from self._find_mask(least_significance - mask_llr))):
             return None
         best = hypotheses[0]
         least_llr = max(least_significance - best.fit.significance, 0 if best.fit.snr > LOUD_SNR else MISSING_MASK_LLR)
         if best.llr < least_llr:
             return None
-        if best.is_foreign:
-            return self._result(best, best.track(), None, best.llr, 1.0)
         likely = (each for each in hypotheses if each.llr >= min(best.llr, MISSING_MASK_LLR))
         kinds = {each.kind for each in likely if not (self.expects_debris and _is_debris(each))}
-        if not (kept := [each for each in hypotheses if each.kind in kinds and not each.is_foreign]):
+        kept = (
+            [best] if best.is_foreign else [each for each in hypotheses if each.kind in kinds and not each.is_foreign]
+        )
+        if not kept:
             return None
-        return (yield from self._identify(kept))
-
-    def _identify(self, hypotheses: Sequence[FrameHypothesis]) -> Generator[int, None, FrameSync]:
-        """Listens for twice as long each time, until one frame leads or more would not help."""
-        best, fit = hypotheses[0], hypotheses[0].fit
-        tracks, filter = {best: best.track()}, fit.track.filter
-
-        def tracks_of(hypothesis: FrameHypothesis) -> list[Track]:
-            if hypothesis not in tracks:
-                tracks[hypothesis] = hypothesis.track()
-            return [replace(tracks[hypothesis], filter=filter)]
-
-        repeats = any(each.kind.modes for each in hypotheses)
-        copies, spread = FEWEST_COPIES, max(each.end for each in hypotheses) - best.end
-        while repeats and copies < MOST_COPIES and copies * fit.snr < AMPLE_SNR:
-            copies *= 2
-        guess, lead = None, -math.inf
-        searched = max(0, 2 * round(tracks[best].chip(tracks[best].payload + 1)) - self.first_sample)
-        while True:
-            heard = FIRST_BLOCK_CHIRPS * (1 + copies)
-            baseband = yield from self._wait(tracks[best].chip(tracks[best].payload + heard + spread))
-            filter = MatchedFilter(baseband, filter.noise_gain)
-            budget = round(min(MOST_LEADS, max(FEWEST_LEADS, LEADS_PER_SIGNIFICANCE * fit.significance)))
-            budget = min(budget, MOST_MASKLESS_LEADS) if fit.snr > CLEAR_MASK_SNR and best.llr < 0 else budget
-            if baseband.iq[searched:].any():  # a gap, or what follows the stream's end, adds nothing
-                guess, lead = winner(Identifier(hypotheses, tracks_of, heard, self._decoder).guesses(budget))
-            copies, searched = 2 * copies, len(baseband.iq)
-            is_whole = guess and guess.first and guess.first.block.chirps.stop <= heard
-            # A step that has used all its work may be the last that the channel can pay for.
-            is_whole = is_whole and guess and (guess.llr > best.llr or (lead > 0 and not work.is_allowed()))
-            if lead >= DECISIVE_LLR or is_whole or not repeats or copies > MOST_COPIES or copies * fit.snr > FUTILE_SNR:
-                break
-        if guess is None or guess.llr < 0:
-            return self._result(best, tracks[best], None, best.llr, 1.0)
-        error_probability = 1 / (1 + math.exp(min(lead, 100)))
-        return self._result(guess.hypothesis, tracks[guess.hypothesis], guess.frame, guess.llr, error_probability)
-
-    def _result(
-        self, hypothesis: FrameHypothesis, track: Track, frame: Frame | None, llr: float, error: float
-    ) -> FrameSync:
+        track = kept[0].track()
         earlier_chirps = max(0, round((track.origin_chip - self.earliest_chip) / self._size))
-        return FrameSync(
-            self.preamble, hypothesis, track, earlier_chirps * (self._size + self.preamble.slope), frame, llr, error
+        unseen_chips = earlier_chirps * (self._size + self.preamble.slope)
+        return FrameSync(self.preamble, kept[0], track, unseen_chips, None, kept[0].llr, 1.0, kept, {})
+
+    def _identify(self, masked: FrameSync) -> Generator[int, None, FrameSync]:
+        best, tracks = masked.hypothesis, MaskTracks(masked)
+        spread = max(each.end for each in masked.rivals) - best.end
+        searched = max(0, 2 * round(masked.chip(1)) - self.first_sample)
+
+        def listen(heard: int) -> Generator[int, None, Tracks | None]:
+            nonlocal searched
+            baseband = yield from self._wait(masked.chip(heard + spread))
+            is_new, searched = baseband.iq[searched:].any(), len(baseband.iq)
+            filter = MatchedFilter(baseband, best.fit.track.filter.noise_gain)
+            return (lambda mask: [replace(tracks[mask], filter=filter)]) if is_new else None
+
+        if not (
+            named := (yield from name_frame(masked.rivals, best.fit.snr, best.fit.significance, listen, self._decoder))
+        ):
+            return masked
+        (mask, frame, llr, first), error = named
+        return replace(
+            masked,
+            hypothesis=mask,
+            track=tracks[mask],
+            frame=frame,
+            llr=llr,
+            error_probability=error,
+            columns=first.usable if first else {},
         )

@@ -1,7 +1,6 @@
 """A quick score for pilot and header, for every mode and every end of the preamble, without tracking any."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from sfstream.rx import work
 from sfstream.rx.demodulation.combining import SoftChirps, gain_modes, without_phase
 from sfstream.rx.statistics import log_sums
 from sfstream.rx.tracking.decisions import JOINT_BELOW_SNR
-from sfstream.rx.tracking.histories import normal_grid, split
+from sfstream.rx.tracking.histories import Histories, normal_grid, split
 from sfstream.rx.tracking.jumps.scores import llrs_after_a_jump, on_half_bins
 from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.track import Track
@@ -74,7 +73,7 @@ class ColumnScorer:
         middle, sd = self._track.delay_spread(self._prediction.chirps.start + rows[:, :, 0])
         walks, priors = normal_grid(np.array([WALK_LLR * sd.max() ** 2]), MOST_WALKS)[:2]
         shares = np.sinc((middle[..., None] + sd[..., None] * walks.T)[:, :, None] - np.array(TAP_DELAYS)[:, None])
-        taps = self._soft._replace(paths=replace(self._soft.paths, delays_chips=TAP_DELAYS)).outputs(rows, values)
+        taps = self._soft.outputs(rows, values, TAP_DELAYS)
         return (taps @ shares.astype(np.complex64))[..., None], priors
 
     def jumped_llrs(self, shifts: Sequence[int], columns: int, copies: int, values: np.ndarray) -> np.ndarray:
@@ -94,8 +93,8 @@ class ColumnScorer:
     def _histories(self, columns: int, copies: int, earliest: int, latest: int) -> _Matched:
         """A column's phase is left open. Its copies add as coherently as each history of the phase foresees."""
         if (key := (columns, copies, earliest, latest)) not in self._matched:
-            block, rest = range(self._first, self._first + columns * copies), self._prediction
-            turns, priors = np.ones((1, len(rest.chirps)), np.complex64), np.zeros(1, np.float32)
+            block = range(self._first, self._first + columns * copies)
+            turns, priors, rest = Histories.of(self._prediction)
             unit = self._soft.units[rest.within(block)].mean()
             if copies >= FEWEST_SPLIT_COPIES:
                 chirps = range(max(rest.chirps.start, block.start + earliest), block.stop + latest)

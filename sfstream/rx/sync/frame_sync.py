@@ -24,7 +24,9 @@ from sfstream.rx.tracking.known import follow_delimiter, opening_chirps
 from sfstream.rx.tracking.track import Track
 
 KEPT_LLR = 12.0  # hypotheses this far behind the best are dropped: together, about one packet in ten thousand
-MOST_MASKS, MOST_AMBIGUITIES = 128, 96
+MOST_MASKS = 128
+# Faint down-chirps rule out few ambiguities. More than the usual are then tried, until the rest have this probability.
+USUAL_AMBIGUITIES, MOST_AMBIGUITIES, LEFT_AMBIGUITIES = 96, 320, 0.01
 WITHIN_TOLERANCE = 0.9  # the chance that a crystal is; otherwise any offset up to a quarter of the bandwidth will do
 SHARED_SNR, MOST_SHARED = 8.0, 16  # ends share one prediction while the chirps between them add up to this SNR
 LEAST_PLAIN_SNR = 1.5  # no number of gateways is worth trying on weaker standard LoRa
@@ -44,6 +46,7 @@ class FrameHypothesis:
     is_foreign: bool  # the sync word is clearly not one of those asked for
     cfo_bins: np.ndarray  # the possible carrier offsets at the preamble's end, likeliest first
     cfo_llrs: np.ndarray  # each one's prior and the evidence of the down-chirps, with the priors of end and kind
+    cfo_probabilities: np.ndarray  # by the whole mask
     llr: float  # ln of the odds against a preamble that nothing follows
 
     @property
@@ -98,6 +101,8 @@ def _ambiguities(track: Track, strips: Strips, flipped: bool) -> tuple[np.ndarra
         llrs = llrs + np.maximum(totals[FIRST_BLOCK_CHIRPS - 1 :] - totals[: len(llrs)], 0)
     promise = llrs.max(axis=0) + np.log(prior) + track.skew_llr(bins + shifts)
     best = np.argsort(-promise)[:MOST_AMBIGUITIES]
+    left = 1 - np.cumsum(np.exp(promise[best] - log_sum(promise)))
+    best = best[: max(USUAL_AMBIGUITIES, np.count_nonzero(left > LEFT_AMBIGUITIES))]
     best = best[promise[best] > promise[best[0]] - 2 * KEPT_LLR]
     return shifts[best], bins + shifts[best], np.log(prior[best])
 
@@ -136,8 +141,8 @@ def _hypotheses(
             llrs = log_sums(total := total + skew)
             for i in np.flatnonzero(llrs > llrs.max() - KEPT_LLR):
                 likely = np.argsort(-total[i])[: np.count_nonzero(total[i] > llrs[i] - KEPT_LLR)]
-                bins, weights = cfo_bins[likely] + drifted[i], untracked[i, likely]
-                yield FrameHypothesis(fit, ends[i], kind, opening, *words[i][:2], bins, weights, float(llrs[i]))
+                cfos = cfo_bins[likely] + drifted[i], untracked[i, likely], np.exp(total[i, likely] - llrs[i])
+                yield FrameHypothesis(fit, ends[i], kind, opening, *words[i][:2], *cfos, float(llrs[i]))
 
 
 def slide_mask(fit: PreambleFit, kinds: Sequence[Kind], sync_words: Sequence[int] | None) -> list[FrameHypothesis]:

@@ -14,12 +14,16 @@ from sfstream.rx import work
 from sfstream.rx.demodulation.combining import SoftChirps
 from sfstream.rx.items import DELIMITER_CHIRPS, Offsets, Paths
 from sfstream.rx.scheduling.acquirer import MASK_CHIRPS
+from sfstream.rx.statistics import log_sums
 from sfstream.rx.tracking.decisions import JOINT_BELOW_SNR
+from sfstream.rx.tracking.histories import Histories, split
 from sfstream.rx.tracking.prediction import Prediction, predict
 from sfstream.rx.tracking.priors import may_jump
 from sfstream.rx.tracking.track import Track
 
 LOUDEST_LLR = 12.0  # beyond this a down-chirp's power counts for little, since it may be another packet's
+MOST_HISTORIES, SPLIT_BELOW_SNR = 12, 4.0  # the powers of louder chirps show a mask by themselves
+NEAR_TAPS = (0, 1, -1, 2, -2)  # a chirp that lies between them has nine tenths of its power there
 LEAST_LEAK = 0.05  # of a down-chirp's power into the next bins; less costs under 0.3 dB
 
 
@@ -47,6 +51,7 @@ class Strips:
         self._track, self._ends, self._size = track, ends, track.filter.size
         self.prediction: Prediction = predict(track, range(track.stop - 1, track.stop + ends + MASK_CHIRPS))
         self._strips: dict[tuple[int, int], SoftChirps] = {}
+        self._shares: dict[int, np.ndarray] = {}
 
     def strip(self, first: int, slope: int) -> SoftChirps:
         """From this many chirps after the earliest end."""
@@ -73,28 +78,57 @@ class Strips:
     def down_chirp_llrs(self, first: int, shifts: np.ndarray) -> np.ndarray:
         """Roughly and without phase, for each chirp of a strip and each integer ambiguity."""
         soft, snr = self.strip(first, -1), self._track.snr
-        powers = np.abs(soft.spectra[:, -2 * shifts % self._size]) ** 2
+        powers = np.abs(soft.spectra[:, -2 * shifts % self._size]) ** 2 * (snr / (1 + snr))
+        cost = math.log1p(snr)
         if len(soft.paths.delays_chips) > 1:  # some path's power is then in the bins between
-            powers = sum((np.abs(soft.spectra[:, (side - 2 * shifts) % self._size]) ** 2 for side in (1, -1)), powers)
-        return np.minimum(powers * (snr / (1 + snr)), LOUDEST_LLR + np.log1p(powers)) - math.log1p(snr)
+            aside = snr * float(soft.paths.powers[:, 1:].sum() / (soft.paths.powers.sum() or 1)) / 2
+            for side in (1, -1):
+                powers += np.abs(soft.spectra[:, (side - 2 * shifts) % self._size]) ** 2 * (aside / (1 + aside))
+            cost += 2 * math.log1p(min(aside, 1))
+        return np.minimum(powers, LOUDEST_LLR + np.log1p(powers)) - cost
+
+    def _walked(self, first: int, soft: SoftChirps, shifts: np.ndarray) -> np.ndarray | None:
+        """A faint preamble leaves the clock's skew unsure, but each ambiguity implies one, and so where its chirps lie.
+
+        Gives the shares of NEAR_TAPS in each of a strip's chirps, for each ambiguity.
+        """
+        if self._track.snr > SPLIT_BELOW_SNR or len(soft.paths.delays_chips) > 1:
+            return None
+        if first not in self._shares:
+            indices = self._track.stop + first + np.arange(len(soft.spectra))
+            chips = self._track.tied_delays(self.prediction.offsets.cfo_bins[0] + shifts, indices)
+            self._shares[first] = np.sinc(chips.astype(np.float32)[..., None] - np.array(NEAR_TAPS, np.float32))
+        return self._shares[first]
 
     def piece(self, first: int, slope: int, places: Sequence[int], values: ArrayLike, shifts: np.ndarray) -> Piece:
         """Chirps of a strip that would hold these values, which may differ from end to end."""
         soft, size = self.strip(first, slope), self._size
-        rows, delays = np.add.outer(np.arange(self._ends), places)[:, :, None], np.array(soft.paths.delays_chips)
+        rows, shares = np.add.outer(np.arange(self._ends), places)[:, :, None], self._walked(first, soft, shifts)
+        taps = soft.paths.delays_chips if shares is None else NEAR_TAPS
         values = np.broadcast_to(values, rows.shape[:2])[:, :, None]
         if slope > 0:
-            outputs = soft.outputs(rows, values)
+            outputs = soft.outputs(rows, values, taps)
             cycles = shifts * (values / size - self._shift(first))
         else:
-            signs = np.float32(1 - 2 * (delays % 2))
-            outputs = soft.spectra[rows[..., None], -(2 * shifts[:, None] + delays) % size].conj() * signs
+            signs = np.float32(1 - 2 * (np.array(taps) % 2))
+            outputs = soft.spectra[rows[..., None], -(2 * shifts[:, None] + taps) % size].conj() * signs
             cycles = shifts * (shifts / size - self._shift(first))
+        if shares is not None:
+            outputs = np.vecdot(shares[rows[:, :, 0]], outputs)[..., None]
         return Piece(soft, first, rows[:, :, 0], values[:, :, 0], outputs * _turns(cycles)[..., None])
 
     @cached_property
-    def _covariances(self) -> np.ndarray:
-        return self.prediction.covariances(self.prediction.chirps, 1)[:, 0]
+    def _histories(self) -> tuple[Histories, np.ndarray]:
+        """With the covariance of the gains that each leaves. A short, faint preamble foretells the phase poorly."""
+        whole, snr = self.prediction, self._track.snr
+        histories = (
+            split(whole, whole.chirps, snr * MASK_CHIRPS / len(whole.chirps), MOST_HISTORIES)
+            if snr < SPLIT_BELOW_SNR
+            else None
+        )
+        if not histories or len(histories.turns) == 1:
+            histories = Histories.of(whole)
+        return histories, histories.rest.covariances(whole.chirps, 1)[:, 0]
 
     def llrs(self, pieces: Sequence[Piece], leading: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """For each end and integer ambiguity: of all these pieces, and of so many of the first alone.
@@ -106,11 +140,13 @@ class Strips:
             total = sum((piece.llrs for piece in pieces[1:]), pieces[0].llrs)
             return total, self.llrs(pieces[:leading])[0] if leading else 0 * total
         in_turn, count = self._in_turn(pieces), sum(piece.rows.shape[1] for piece in pieces[:leading])
-        return in_turn.sum(axis=1), in_turn[:, :count].sum(axis=1)
+        priors = self._histories[0].prior_llrs[:, None]
+        return log_sums(in_turn.sum(axis=1) + priors), log_sums(in_turn[:, :count].sum(axis=1) + priors)
 
     def _in_turn(self, pieces: Sequence[Piece]) -> np.ndarray:
-        """Each chirp's LLR given those before it, as (ends, chirps, ambiguities)."""
-        work.spend(bins=2 * sum(piece.outputs.size for piece in pieces))
+        """Each chirp's LLR given those before it, as (ends, chirps, histories, ambiguities)."""
+        (turns, _, rest), covariances = self._histories
+        work.spend(bins=(1 + len(turns)) * sum(piece.outputs.size for piece in pieces))
 
         def joined(values: Sequence[np.ndarray]) -> np.ndarray:
             return np.concatenate(values, axis=1)
@@ -120,15 +156,21 @@ class Strips:
         scales = clear / joined([piece.soft.units[piece.rows] for piece in pieces])
         outputs = joined([piece.outputs for piece in pieces]).transpose(3, 0, 1, 2).astype(np.complex64, order="C")
         outputs[:, ~clear] = 0
-        means = (self.prediction.paths.gains.T[:, chirps] * scales).astype(np.complex64)
-        spread = self._covariances[:, chirps[:, :, None], chirps[:, None]] * scales[:, :, None] * scales[:, None]
+        means = (rest.paths.gains.T[:, chirps] * scales).astype(np.complex64)
+        spread = covariances[:, chirps[:, :, None], chirps[:, None]] * scales[:, :, None] * scales[:, None]
         root = np.linalg.cholesky(spread + np.eye(chirps.shape[1]))
-        misses = np.linalg.inv(root).astype(np.complex64) @ (outputs - means[..., None])
-        squares = np.einsum("p...,p...->...", *[outputs.view(np.float32)] * 2)
-        squares -= np.einsum("p...,p...->...", *[misses.view(np.float32)] * 2)
+        whitening = np.linalg.inv(root).astype(np.complex64)
+        turned = whitening[:, :, :, None] * turns[:, chirps].conj().swapaxes(0, 1)[:, None]
+        misses = (turned.reshape(*outputs.shape[:2], -1, chirps.shape[1]) @ outputs).reshape(*turned.shape[:4], -1)
+        misses -= (whitening @ means[..., None])[..., None]
         ceilings = joined([piece.soft.ceilings[piece.rows] for piece in pieces]) * clear
         costs = 2 * np.log(np.einsum("peii->pei", root).real).sum(axis=0) + ceilings
-        return squares[..., ::2] + squares[..., 1::2] - costs[..., None]
+        return (_powers(outputs) - costs[..., None].astype(np.float32))[:, :, None] - _powers(misses)
+
+
+def _powers(by_path: np.ndarray) -> np.ndarray:
+    squares = np.einsum("p...,p...->...", *[by_path.view(np.float32)] * 2)
+    return squares[..., ::2] + squares[..., 1::2]
 
 
 def _turns(cycles: np.ndarray) -> np.ndarray:

@@ -80,7 +80,10 @@ class _EitherWay:
 
 class EitherAcquirer(TrackingAcquirer):
     def acquire(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> Any:
-        return _EitherWay(self._direct(preamble, channel, buffer), super().acquire(preamble, channel, buffer))
+        return _EitherWay(self._direct(preamble, channel, buffer), self._thorough(preamble, channel, buffer))
+
+    def _thorough(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> TrackedAcquisition:
+        return super().acquire(preamble, channel, buffer)
 
     def _direct(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> DirectAcquisition:
         return DirectAcquisition(preamble, channel, buffer, self.decoder, self.coherent)

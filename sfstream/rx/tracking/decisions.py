@@ -13,7 +13,7 @@ from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.demodulation.combining import BATCH_CHIRPS, SoftChirps, by_column, jointly
 from sfstream.rx.items import Codewords
 from sfstream.rx.statistics import log_sum
-from sfstream.rx.tracking.histories import split
+from sfstream.rx.tracking.histories import Histories, split
 from sfstream.rx.tracking.prediction import Prediction, predict
 from sfstream.rx.tracking.track import Chirps, Track
 
@@ -93,7 +93,7 @@ def _symbols(track: Track, blocks: Sequence[Block], stop: int | None) -> Iterato
             soft = SoftChirps.of(track.filter, prediction.offsets[part], prediction.paths[part])
         if is_joint:
             gains = prediction.paths.gains[part], prediction.covariances(chirps, block.columns)
-            (llrs,) = jointly(soft, *gains, np.ones((1, len(chirps)), np.complex64))
+            (llrs,) = jointly(soft, *gains, Histories.of(prediction).turns)
             yield _Symbols(llrs, partial(_by_history, soft, prediction, chirps, block.columns))
         else:
             yield _Symbols(

@@ -165,7 +165,6 @@ def _tail(track: Track, frame: Frame, sound: Senders | None) -> list[Prediction]
     predictions: list[Prediction] = []
     start, first, stop = track, track.payload + frame.tail.start, track.payload + frame.tail.stop
     llrs, sender = sound.prior_llrs.copy() if sound else np.zeros(0), 0
-    followed = 0
     for done in range(0, len(frame.tail), frame.cr):
         if not (sound and sound.nodes) or track.snr > LOUD_SNR or track.llr > start.llr + AMPLE_TAIL_LLR:
             return [*predictions, predict(track, range(first + done, stop))]
@@ -174,11 +173,8 @@ def _tail(track: Track, frame: Frame, sound: Senders | None) -> list[Prediction]
         if len(llrs) > 1:
             soft = SoftChirps.of(track.filter, block.offsets, block.paths)
             llrs += soft.llrs[np.arange(frame.cr), sound.tails[:, own]].sum(axis=1)
-        if llrs.max() < log_sum(llrs) + math.log(USABLE):  # the best of so many numbers may be noise
-            continue
-        if llrs.argmax() != sender:
-            track, sender, followed = start, int(llrs.argmax()), 0
-        own, followed = slice(followed, own.stop), own.stop
+        if llrs.argmax() != sender and llrs.max() > log_sum(llrs) + math.log(USABLE):  # or it may be the best of noise
+            track, sender, own = start, int(llrs.argmax()), slice(0, own.stop)
         track = follow_jumping(track, Chirps.at(first + np.arange(own.start, own.stop), sound.tails[sender, own]))
     return predictions
 

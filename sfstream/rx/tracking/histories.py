@@ -21,6 +21,11 @@ class Histories(NamedTuple):
     prior_llrs: np.ndarray
     rest: Prediction  # what is left unsure, once a history's turns have been taken out
 
+    @classmethod
+    def of(cls, whole: Prediction) -> "Histories":
+        """Not split at all."""
+        return cls(np.ones((1, len(whole.chirps)), np.complex64), np.zeros(1, np.float32), whole)
+
 
 def normal_grid(strengths: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points of a standard normal, nearest first; ln of their priors; and the variance that they leave on each axis.

@@ -243,6 +243,13 @@ class Track:
         """How well each carrier offset suits the clock skew seen: one crystal usually sets both."""
         return np.logaddexp(self._tuning(self.beam[:1], cfo_bins)[2][0], math.log(1 - priors.WELL_TUNED))
 
+    def tied_delays(self, cfo_bins: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        """As (chirps, offsets): how much later chirps yet to be heard lie, by the skew that each offset implies."""
+        miss, variance, llr = (each[0] for each in self._tuning(self.beam[:1], cfo_bins))
+        lean = self.beam[0, h.WEIGHT - h.STATES : h.WEIGHT]
+        tied = np.exp(llr - np.logaddexp(llr, math.log(1 - priors.WELL_TUNED)))
+        return np.outer(lean[h.DELAY] + (indices + 1 - self.stop) * lean[h.SKEW], tied * miss / variance)
+
     def framed(self, cfo_bins: np.ndarray, weights: np.ndarray) -> "Track":
         """With its preamble ending here, and the carrier offset now one of these, with ln of their probabilities."""
         beam = self.beam[np.abs(self.beam[:, h.FREQUENCY] - self.beam[0, h.FREQUENCY]) < 0.5]  # not its aliases
