@@ -13,6 +13,7 @@ from sfstream.kernels.strips import SIDE_COLUMNS, STRIP_COLUMNS, fill_strips, me
 from sfstream.rx.statistics import threshold
 
 WIDTH = 256
+DRIFTS = 0.02 * np.arange(16)  # cycles from segment to segment
 
 
 @pytest.mark.parametrize("terms", [1, 4, 32, 128])
@@ -67,9 +68,11 @@ def plain_peaks(rows, stop, chirps, step, slopes, limits):
     margins, middles = [], []
     for slope in range(-slopes, slopes + 1):
         walks = np.floor(slope * (2 * np.arange(count) + 1 - count) / count + 0.5).astype(int)
-        power, lag = np.abs(sum(np.roll(sums[:, i], -walk, axis=1) for i, walk in enumerate(walks)))
-        both = power + sliding_sums.LAG_WEIGHT * lag
-        margins.append(np.maximum((power - limits[0]) * limits[1], (both - limits[2]) * limits[3]))
+        powers, lags = np.stack([np.roll(sums[:, i], -walk, axis=1) for i, walk in enumerate(walks)], axis=1)
+        power, turns = powers.real.sum(axis=0), phasor(np.outer([*DRIFTS, *-DRIFTS], np.arange(count)))
+        both = power + sliding_sums.LAG_WEIGHT * np.abs(turns @ lags).max(axis=0)
+        heights = np.maximum((power - limits[0]) * limits[1], (both - limits[2]) * limits[3])
+        margins.append(np.where(power > limits[4], heights, 0))
         middles.append(walks.mean())
     margin, best, reach = np.max(margins, axis=0), np.argmax(margins, axis=0), 2 * sliding_sums.SIDE_LOBE_CHIPS
     loudest = np.max([np.roll(margin, shift) for shift in range(-reach, reach + 1)], axis=0)
@@ -84,9 +87,13 @@ def plain_peaks(rows, stop, chirps, step, slopes, limits):
 def test_accumulate(window, excess):
     (chirps, step, _), rows, pad = window, gaussian(176, 2 * WIDTH), 20
     rows[:, [0, 100]] += 1.2
-    limits = np.array([[chirps + excess * chirps**0.5, 0.1, chirps + (1 + 2 * excess) * chirps**0.5, 0.1]], np.float32)
+    limits = np.array(
+        [[chirps + excess * chirps**0.5, 0.1, chirps + (1 + 2 * excess) * chirps**0.5, 0.1, chirps]], np.float32
+    )
+    turns = phasor(np.outer(np.arange(16), DRIFTS))
+    turns = np.stack([turns.real, turns.imag], axis=1)[None].astype(np.float32)
     peaks, found = np.empty((3000, 5)), 0
-    state = *np.zeros((2, 16, 3, rows.shape[1] + 2 * pad), np.float32), np.array([window]), limits
+    state = *np.zeros((2, 16, 3, rows.shape[1] + 2 * pad), np.float32), np.array([window]), limits, turns
     for first, stop in ((0, 7), (7, len(rows))):
         found += sliding_sums.accumulate(rows[first:stop], first, rows[first - 1].copy(), *state, peaks[found:])
     stops = range(chirps + step, len(rows) + 1, step)

@@ -1,5 +1,6 @@
 """From a detection to a frame, for every kind of packet that a channel listens for."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from sfstream.protocols.frame import Block, Frame, HeaderFormat, Kind, Mode, Ope
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel, kinds_on
 from sfstream.rx.reference.baselines.hamming import corrections, hamming_decode, hard_decisions
+from sfstream.rx.reference.baselines.peaks import MASK_PREAMBLE, match_peaks
 from sfstream.rx.reference.baselines.tracking import track
 from sfstream.rx.reference.paper.combining import combine
 from sfstream.rx.reference.paper.compensation import magnitudes
@@ -20,11 +22,13 @@ from sfstream.rx.reference.paper.detection import Detection
 from sfstream.rx.reference.paper.estimation import estimate_offsets, measure_preamble, preamble_times
 from sfstream.rx.reference.paper.extraction import extract_parameters, first_pilots, pilots_of
 from sfstream.rx.reference.paper.noise import excess, normalised
-from sfstream.rx.reference.paper.signal import Fit
-from sfstream.rx.reference.paper.synchronization import MASK_PREAMBLE, correlate_mask
+from sfstream.rx.reference.paper.signal import Fit, ThreeOffsets
+from sfstream.rx.reference.paper.synchronization import correlate_mask
 
 # Above this SNR in one chirp (13 dB), 99% of hard decisions at SF12 are right, so a link is not weak.
 STRONG_SNR = 20.0
+# A detection's level, squared: below the first no standard LoRa decodes, and above the second magnitudes find any mask.
+PLAIN_POWER, MASKED_POWER = 5.0, 10.0
 OTHER_SYNC_WORD = 3.5  # a magnitude that noise passes once in 15,000 times
 
 
@@ -79,10 +83,21 @@ def _sync_word(fit: Fit, wanted: Sequence[int]) -> int:
     return int(powers.argmax()) if powers.max() - powers[best] > OTHER_SYNC_WORD**2 else best
 
 
+def _by_mask(buffer: SampleBuffer, channel: Channel, detection: Detection) -> tuple[ThreeOffsets, Opening] | None:
+    """Of a weak SFusion packet, within twice the channel's tolerance."""
+    kinds, power = _openings(channel), detection.level**2
+    if power > MASKED_POWER or not any(kind.modes for kind in kinds_on(channel)):
+        return None
+    openings = [opening for opening, kind in kinds.items() if kind.modes or power > PLAIN_POWER]
+    tolerance_bins = channel.max_ppm * 1e-6 * channel.freq_hz * channel.chirp_s or math.inf
+    limits = math.ceil(min(2 * tolerance_bins, 2**channel.sf / 4)), channel.max_drift_hz_s * channel.chirp_s**2
+    found = correlate_mask(buffer, channel.sf, detection, openings, channel.sync_words or range(256), *limits)
+    return found if found and kinds[found[1]].modes else None
+
+
 def synchronize(buffer: SampleBuffer, channel: Channel, detection: Detection) -> Arrival | None:
     kinds, words = _openings(channel), channel.sync_words or range(256)
-    found = correlate_mask(buffer, channel.sf, detection, kinds, words)
-    if not found:
+    if not (found := _by_mask(buffer, channel, detection) or match_peaks(buffer, channel.sf, detection, kinds, words)):
         return None
     offsets, opening = found
     fit = measure_preamble(Fit(buffer, channel.sf, offsets))

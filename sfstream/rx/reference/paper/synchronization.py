@@ -1,21 +1,34 @@
-"""Synchronization by the mask (Section 5.1, second paragraph)."""
+"""Synchronization by the mask (Section 5.1, second paragraph).
+
+The mask is the preamble, the sync word, the down-chirps and SFusion's SFD, and its correlation with the signal is one
+sum, in phase. That is the sum of its chirps' own correlations, so each chirp is correlated once, at every lag.
+
+Our choice: the paper does not say over which offsets it slides the mask. Over a second, δ, its drift and η must all be
+searched. The preamble alone narrows those down, and the whole mask is then tried at each end and each whole bin of δ.
+"""
 
 from collections.abc import Iterable, Sequence
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from sfstream.phy.chirps import sync_values
+from sfstream.phy.chirps import chirp_cycles, payload_cycles, sync_values
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS, delimiter_chips
 from sfstream.protocols.frame import Opening
 from sfstream.rx.buffer import SampleBuffer
-from sfstream.rx.reference.paper.detection import Detection
-from sfstream.rx.reference.paper.estimation import MAX_SFO
-from sfstream.rx.reference.paper.noise import excess, margin, normalised
-from sfstream.rx.reference.paper.signal import ThreeOffsets, up_chirp, windows
+from sfstream.rx.reference.paper.detection import SUB_WINDOWS, Detection
+from sfstream.rx.reference.paper.signal import DELIMITER_LENGTH, ThreeOffsets, phasor, up_chirp
 
-MASK_PREAMBLE = 8  # Our choice: m is not known yet, so the mask has the shortest preamble
-FALSE_ALARMS = 0.03  # the chance that noise passes for the mask's up-chirps, and again for its down-chirps
-IMBALANCE = 4.0  # down-chirps 12 dB above the up-chirps are those of another, louder packet
+LAGS = 4  # to a chip
+REACH_CHIPS = 3.0  # by which each end of a preamble may lie beside its detection; it would not have been detected else
+NEAR_CHIPS = 0.75  # the same, once it has been found
+MOST_DRIFTS = 128  # on each side of zero
+NEAR_BINS, NEAR_DRIFTS = (-0.12, 0, 0.12), (-1, -0.5, 0, 0.5, 1)  # in cycles over a preamble, and over its square
+END_SNR = 20.0  # summed over the chirps by which the preamble alone may misjudge its end
+# Powers of sums, in units of the noise's. The best that noise makes, measured, is 20 for a preamble and 25 for a mask.
+# What follows the preamble must show too, or a repeated payload chirp would pass.
+PREAMBLE_POWER, MASK_POWER, REST_POWER = 24.0, 36.0, 6.0
 
 
 def possible_ends(detection: Detection) -> range:
@@ -28,52 +41,166 @@ def last_chip(detection: Detection, sf: int) -> int:
     return detection.start_chip + (possible_ends(detection).stop + 5 + FIRST_BLOCK_CHIRPS) * 2**sf
 
 
-def _spectra(buffer: SampleBuffer, sf: int, starts: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The magnitudes of up-chirps and of down-chirps, at every half bin."""
-    chips, up = windows(buffer, sf, starts, np.zeros(len(starts)))[0][:, ::2], up_chirp(sf)[::2]
-    return tuple(normalised(np.abs(np.fft.fft(chips * other, 2 * 2**sf))) for other in (up.conj(), up))
+def correlations(buffer: SampleBuffer, sf: int, start: float, chirps: int, template: np.ndarray) -> np.ndarray:
+    """With one chirp, at LAGS lags to a chip from this whole chip on, in units of the noise."""
+    count = (chirps // 8 + 1) * 8 * len(template)  # a length that transforms quickly
+    spectrum = np.fft.fft(buffer.read(round(2 * start), round(2 * start) + count)) * np.fft.fft(template, count).conj()
+    padded = np.concatenate(
+        [spectrum[: count // 2], np.zeros(count * (LAGS - 2) // 2, spectrum.dtype), spectrum[count // 2 :]]
+    )
+    lagged = np.fft.ifft(padded)[: chirps * LAGS * 2**sf]
+    levels = np.abs(lagged[:: LAGS + 1])
+    levels = levels[levels >= levels.max() * 1e-5]  # not those of a gap
+    return lagged / max(float(np.median(levels)) / np.sqrt(np.log(2)), 1e-30)
+
+
+class _Line(NamedTuple):
+    """A preamble's peaks, from chirp to chirp: they lie at τ - δ, and δ turns them. Times count from `middle`."""
+
+    middle: float
+    chip: float
+    walk: float
+    bins: float  # δ, but for whole bins
+    drift: float
+
+    def chips(self, times: np.ndarray, size: int) -> np.ndarray:
+        return self.chip + times * size + (times - self.middle) * self.walk
+
+    def cycles(self, times: np.ndarray) -> np.ndarray:
+        return (times - self.middle) * (self.bins + self.drift / 2 * (times - self.middle))
+
+    def peaks(self, ups: np.ndarray, times: np.ndarray, size: int) -> np.ndarray:
+        return _at(ups, self.chips(times, size)) * phasor(-self.cycles(times))
+
+
+def _at(lagged: np.ndarray, chips: np.ndarray) -> np.ndarray:
+    return lagged.take(np.rint(chips * LAGS).astype(int), mode="clip")
+
+
+def _best_line(ups: np.ndarray, times: np.ndarray, around: _Line, reach: float, drifts: np.ndarray, size: int) -> _Line:
+    """Of those whose ends lie within `reach` chips of this one's."""
+    middle, best, best_height = float(times.mean()), around, 0.0
+    chip, span = around.chip + (middle - around.middle) * around.walk, np.ptp(times)
+    unturn, steps = phasor(-np.outer(drifts / 2, (times - middle) ** 2)), reach * np.linspace(-1, 1, 7)
+    for first, last in product(steps, steps):
+        line = _Line(middle, chip + (first + last) / 2, around.walk + (last - first) / span, 0, 0)
+        heights = np.abs(np.fft.fft(line.peaks(ups, times, size) * unturn, 4 * len(times)))
+        if heights.max() > best_height:
+            drift, place = np.unravel_index(heights.argmax(), heights.shape)
+            best, best_height = (
+                line._replace(bins=(place / heights.shape[1] + 0.5) % 1 - 0.5, drift=drifts[drift]),
+                heights.max(),
+            )
+    return best
+
+
+def _end_of(peaks: np.ndarray, first: int, stop: int) -> int:
+    """Of a preamble whose peaks are in phase, and which holds most of those from `first` to `stop`."""
+    gain = peaks[first:stop].mean()
+    return first + int(np.cumsum((peaks[first:] * gain.conjugate()).real - abs(gain) ** 2 / 2).argmax()) + 1
 
 
 def correlate_mask(
-    buffer: SampleBuffer, sf: int, detection: Detection, openings: Iterable[Opening], sync_words: Sequence[int]
+    buffer: SampleBuffer,
+    sf: int,
+    detection: Detection,
+    openings: Iterable[Opening],
+    sync_words: Sequence[int],
+    most_bins: int,
+    max_drift: float,
 ) -> tuple[ThreeOffsets, Opening] | None:
-    """Coarse offsets and the SFD, from the mask's best place: preamble, sync word, down-chirps and SFusion's SFD.
+    """Coarse offsets and the SFD, from the mask's best place. Each of `openings` stands for that SFD in turn.
 
-    Each of `openings` stands for that SFD in turn. Our choice: the correlation adds the chirps' magnitudes, as
-    Section 5.3.3 holds their phases to be unknown. Up-chirps peak at δ - τ and down-chirps at δ + τ, which gives both.
+    Our choice: m is not known yet, so each length of preamble is tried, from the sub-window's up.
+    δ is tried up to `most_bins`, and its drift up to `max_drift` bins per chirp.
     """
-    size, ends = 2**sf, possible_ends(detection)
-    starts = detection.start_chip + size * np.arange(ends.start - MASK_PREAMBLE, ends.stop + 4 + FIRST_BLOCK_CHIRPS)
-    ups, downs = _spectra(buffer, sf, starts)
-    payload_ups, payload_downs = _spectra(buffer, sf, starts + delimiter_chips(sf) % size)
-    reach = 3 + round(MAX_SFO * size * detection.chirps)  # half bins by which the peak may have walked
-    near = np.arange(-reach, reach + 1)
+    size, length, before = 2**sf, detection.chirps, max(SUB_WINDOWS)
+    ends = range(before + possible_ends(detection).start, before + possible_ends(detection).stop)
+    origin, count = detection.start_chip - before * size, ends.stop + 6 + FIRST_BLOCK_CHIRPS
+    ups, step = correlations(buffer, sf, origin, count, up_chirp(sf)), 1 / length**2
+    drifts = step * np.arange(-(most := min(round(max_drift / step), MOST_DRIFTS)), most + 1)
+    line = _best_line(ups, before + np.arange(length), _Line(0, 0, 0, 0, 0), REACH_CHIPS, drifts, size)
+    if abs(line.peaks(ups, before + np.arange(length), size).sum()) ** 2 < PREAMBLE_POWER * length:
+        return None
+    end, power = before + length, 0.0
+    for longer in (length, *(each for each in SUB_WINDOWS if each >= length)):  # first moved to its end
+        last = end if longer > length else _end_of(line.peaks(ups, np.arange(ends.stop), size), end - length, end)
+        times = np.arange(max(last, ends.start) - longer, max(last, ends.start))
+        moved = _best_line(ups, times, line, NEAR_CHIPS, line.drift + np.arange(-16, 17) / (2 * longer**2), size)
+        if (height := abs(moved.peaks(ups, times, size).sum()) ** 2 / longer) < power and longer > length:
+            break
+        line, length, end, power = moved, longer, int(times[-1]) + 1, height
+    doubt = min(int(END_SNR / max(power / length, 1)) + 2, length // 2)
+    ends = range(end - doubt, min(end + doubt + 1, ends.stop))
+    return _slide(buffer, sf, origin, ups, line, length, ends, list(openings), sync_words, most_bins)
 
-    def after_end(spectra: np.ndarray, chirps: int) -> np.ndarray:
-        return spectra[MASK_PREAMBLE + chirps :][: len(ends)]
 
-    def up_peak(spectra: np.ndarray, chirps: int, value: int) -> np.ndarray:
-        return after_end(spectra, chirps)[:, (near + 2 * value) % (2 * size)]
+def _slide(
+    buffer: SampleBuffer,
+    sf: int,
+    origin: int,
+    ups: np.ndarray,
+    line: _Line,
+    length: int,
+    ends: range,
+    openings: list[Opening],
+    sync_words: Sequence[int],
+    most_bins: int,
+) -> tuple[ThreeOffsets, Opening] | None:
+    """A further whole bin of δ, and as many chips of τ, leave an up-chirp's peak in place and move a down-chirp's."""
+    size, whole = 2**sf, np.arange(-most_bins, most_bins + 1)
+    first, after = ends.start - 1, np.array(ends)[:, None]
+    chip, fraction = (
+        np.arange(2 * size) / 2,
+        line.bins + line.drift * (np.mean(ends) + FIRST_BLOCK_CHIRPS - line.middle),
+    )
+    lagged: dict[tuple[int, int], np.ndarray] = {}
 
-    shared_up = np.sum([up_peak(ups, chirp, 0) for chirp in range(-MASK_PREAMBLE, 0)], axis=0)
-    for place, nibbles in enumerate(({word >> 4 for word in sync_words}, {word & 15 for word in sync_words})):
-        shared_up += np.max([up_peak(ups, place, v) for nibble in nibbles for v in sync_values(nibble, sf)], axis=0)
+    def term(time: float, value: int, slope: int) -> np.ndarray:
+        """One chirp's part of the sum, for each end and whole bin."""
+        turned = fraction * (value > 0)  # or the parts on either side of its fold would not add
+        if (value, slope) not in lagged:
+            template = phasor(slope * chirp_cycles(chip, value, sf) + turned * (chip / size - 0.5))
+            lagged[value, slope] = correlations(
+                buffer, sf, origin + first * size, len(ends) + 7 + FIRST_BLOCK_CHIRPS, template
+            )
+        times, is_payload = after + time, time >= DELIMITER_LENGTH
+        bins = whole + line.bins + line.drift * (times - line.middle)
+        chips = line.chips(times, size) - first * size - is_payload + (1 - slope) * bins + turned
+        cycles = line.cycles(times) + is_payload * payload_cycles(sf) + whole * (time % 1 - is_payload / size)
+        cycles = cycles - whole * value / size + (1 - slope) * bins**2 / (2 * size)
+        return _at(lagged[value, slope], chips) * phasor(-cycles)
+
+    # Lines that the preamble cannot tell from the best may part by half a turn behind it, so the mask tries them too.
+    others = [
+        line._replace(bins=bins / length, drift=drift / length**2) for bins, drift in product(NEAR_BINS, NEAR_DRIFTS)
+    ]
+
+    def unturned(times: np.ndarray) -> np.ndarray:
+        return phasor(-np.stack([other.cycles(times) for other in others], axis=-2))
+
+    def total(chirps: list[tuple[float, int, int]]) -> np.ndarray:
+        """As (ends, other lines, whole bins)."""
+        return unturned(after + [time for time, *_ in chirps]) @ np.stack([term(*chirp) for chirp in chirps], axis=1)
+
+    times = after - length + np.arange(length)
+    preambles = unturned(times) @ line.peaks(ups, times, size)[..., None]
+    delimiter: list[tuple[float, int, int]] = [(2, 0, -1), (3, 0, -1)]
+    if len(sync_words) == 1:  # of several, none is sure to be there
+        delimiter += [(at, sync_values(nibble, sf)[0], 1) for at, nibble in enumerate(divmod(sync_words[0], 16))]
     best_score, best = 0.0, None
     for opening in openings:
-        values, inverted = opening.values, opening.inverted
-        up = shared_up + sum(up_peak(payload_ups, 4 + s, v) for s, v in enumerate(values) if s not in inverted)
-        down = after_end(downs, 2) + after_end(downs, 3) + sum(after_end(payload_downs, 4 + s) for s in inverted)
-        up_count, down_count = MASK_PREAMBLE + 2 + len(values) - len(inverted), 2 + len(inverted)
-        scores = excess(up.max(axis=1) + down.max(axis=1), up_count + down_count)
-        end = int(scores.argmax())
-        parts = ((up, up_count), (down, down_count))
-        present = all(a[end].max() > n * margin(n, FALSE_ALARMS / a.size) for a, n in parts)
-        balanced = down[end].max() / down_count < IMBALANCE * up[end].max() / up_count
-        if scores[end] > best_score and present and balanced:
-            up_bin, down_bin = near[up[end].argmax()] / 2, ((down[end].argmax() + size) % (2 * size) - size) / 2
-            end_chip = detection.start_chip + ends[end] * size + (down_bin - up_bin) / 2
-            best_score, best = (
-                scores[end],
-                (ThreeOffsets(end_chip + delimiter_chips(sf), (up_bin + down_bin) / 2), opening),
-            )
+        sfd = [
+            (DELIMITER_LENGTH + s, value, -1 if s in opening.inverted else 1) for s, value in enumerate(opening.values)
+        ]
+        rest, known = total(delimiter + sfd), len(delimiter + sfd)
+        scores = np.abs(preambles + rest) ** 2 / (length + known)
+        end, other, shift = place = np.unravel_index(scores.argmax(), scores.shape)
+        in_phase = (rest[place] * np.exp(-1j * np.angle(preambles[end, other, 0]))).real
+        if scores[place] > best_score:
+            time = np.array(ends[end])
+            cfo = float(whole[shift] + line.bins + line.drift * (time - line.middle))
+            offsets = ThreeOffsets(origin + float(line.chips(time, size)) + cfo + delimiter_chips(sf), cfo)
+            is_there = scores[place] > MASK_POWER and in_phase > np.sqrt(REST_POWER * known)
+            best_score, best = scores[place], (offsets, opening) if is_there else None
     return best
