@@ -15,6 +15,8 @@ from sfstream.support.arguments import check_fields, checked, one_or_several, sy
 from sfstream.support.errors import require
 from sfstream.support.units import MOST_DRIFT_HZ_S, MOST_PPM, USUAL_DRIFT_HZ_S, USUAL_PPM
 
+LOWEST_CARRIER_HZ = 1e6  # below this, the frequency is taken as unknown
+
 
 @dataclass(frozen=True)
 class Channel:
@@ -88,6 +90,12 @@ class Channel:
     @property
     def chirp_s(self) -> float:
         return 2**self.sf / self.bandwidth_hz
+
+
+def chips_per_cycle(channel: Channel) -> float:
+    """One crystal drives carrier and clock: each cycle that the carrier gains brings the chirps this much earlier."""
+    known = channel.freq_hz >= LOWEST_CARRIER_HZ
+    return (-1) ** channel.inverted * channel.bandwidth_hz / channel.freq_hz if known else 0.0
 
 
 def kinds_on(channel: Channel) -> tuple[Kind, ...]:

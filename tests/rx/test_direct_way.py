@@ -39,7 +39,7 @@ def forbid(monkeypatch, owner, name):
 
 @pytest.mark.parametrize("name", PACKETS)
 def test_no_frame_is_searched_for_and_no_track_is_followed(name, monkeypatch):
-    forbid(monkeypatch, acquisition, "Identifier")
+    forbid(monkeypatch, acquisition, "name_frame")
     forbid(monkeypatch, estimate_offsets, "estimate")
     forbid(monkeypatch, direct_estimation, "_modelled")
     assert outcomes(heard(PACKETS[name])) == [(PAYLOAD, None if name == "paper" else True)]

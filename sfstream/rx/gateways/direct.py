@@ -19,7 +19,7 @@ from sfstream.rx.sync.preamble_fit import PreambleFit
 from sfstream.rx.sync.sync import EitherAcquirer
 from sfstream.rx.tracking.estimation import through_first_block
 
-LEAST_SHARED_SIGNIFICANCE = -4.0  # other gateways may bear out so weak a preamble and mask. One false alarm in four is.
+LEAST_SHARED_SIGNIFICANCE = -2.0  # other gateways may bear out so weak a preamble and mask
 ENOUGH_ALONE = 30.0  # the frame of a weaker one is left for the gateways to find together
 
 

@@ -26,7 +26,7 @@ from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.priors import TUNING_SD, crystal_sd_bins
 
 RETUNED = 0.03  # the chance that a gateway's frequency has moved since the last packet
-MOST_PLACES = 5  # that are tracked through a known block
+TRACKED_PLACES = 5  # that are tracked through a known block
 SURE_LAG = 0.8  # a gateway whose masks cannot be lined up as surely as this would do harm
 ASTRAY_LLR = -7.0  # that a packet lies whole chirps from where the clocks put it, against that it lies there
 
@@ -171,7 +171,7 @@ def placed(member: Member, kind: Kind, block: Block, columns: Columns) -> FrameS
         + (llrs[np.maximum(rows, 0), known.values] * (rows >= 0)).sum(axis=1)
     )
     best, best_llr = None, -math.inf
-    for rank in np.argsort(-promises)[:MOST_PLACES]:
+    for rank in np.argsort(-promises)[:TRACKED_PLACES]:
         if best_llr > DECISIVE_LLR and promises[rank] < promises.max() - DECISIVE_LLR / 2:
             break
         mask = list(masks.values())[rank]

@@ -17,7 +17,7 @@ from sfstream.rx.scheduling.fuser import Fusion
 from sfstream.rx.scheduling.gateway import Gateway
 from sfstream.rx.scheduling.scheduler import same_preamble
 from sfstream.rx.statistics import log_sum
-from sfstream.rx.sync.acquisition import LEAST_SIGNIFICANCE, FrameSync, MaskTracks
+from sfstream.rx.sync.acquisition import FrameSync, MaskTracks
 from sfstream.rx.sync.identification import DECISIVE_LLR
 from sfstream.rx.sync.sync import TrackingAcquirer
 from sfstream.rx.tracking.decisions import JOINT_BELOW_SNR, SETTLED, known_columns
@@ -26,6 +26,7 @@ CLEAR_HEADER_SNR = 12.0  # a weaker LoRa header is read again with every gateway
 NEARBY_LLR = -2.0  # by time alone: a sync that is less likely to be on the packet has no say in its frame
 SEARCH_EXCESS = 2.0  # by which a search overstates significance, measured in noise
 LIKELY_LLR = 1.0  # of a sync that has a say in the frame; its chirps are judged afterwards
+LONE_STRENGTH = 0.0  # a weaker sync is mostly noise, and counts only if another shows where the clocks put it
 HOPELESS_LLR = -6.0  # with less presence, a sync is not worth placing
 FOUND_LLR = 4.0  # what preamble, frame, time and agreement must add up to
 MATCH_LLR, CLEAR_MATCH_LLR = -4.0, 3.0  # time and agreement: enough to join, and enough to look no further
@@ -149,7 +150,7 @@ class Matcher:
         """By all the gateways that can be lined up."""
         first = self._first
         syncs = {self._home: first} | {each: sync for each in self._expected if (sync := self._likeliest(each))}
-        if not self._may_search or (len(syncs) == 1 and (first.frame or first.strength < LEAST_SIGNIFICANCE)):
+        if not self._may_search or (len(syncs) == 1 and (first.frame or first.strength < LONE_STRENGTH)):
             return {}
         named = self._together(syncs)
         self._named = {id(syncs[gateway]): sync for gateway, sync in named.items()}
@@ -252,7 +253,7 @@ class Matcher:
     def _search(self, gateway: Gateway) -> Iterator[Preamble]:
         """Where the clocks say; and everywhere if they cannot say, or were of no help last time either."""
         expected = self._expected[gateway]
-        is_likely = self._first.strength > LEAST_SIGNIFICANCE
+        is_likely = self._first.strength > LONE_STRENGTH
         for is_wide in [False] * expected.is_sharp + [True] * (
             is_likely and (gateway.is_lost or not expected.is_sharp)
         ):

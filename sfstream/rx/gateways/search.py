@@ -12,7 +12,7 @@ import numpy as np
 
 from sfstream.kernels.hypothesis import JERK
 from sfstream.rx import work
-from sfstream.rx.channel import kinds_on
+from sfstream.rx.channel import chips_per_cycle, kinds_on
 from sfstream.rx.detection.compression import compress, rows_per_transform
 from sfstream.rx.detection.confirmation import Confirmer
 from sfstream.rx.detection.integration import WINDOWS, Accumulator, window_of
@@ -23,7 +23,7 @@ from sfstream.rx.scheduling.gateway import Gateway
 from sfstream.rx.scheduling.scheduler import same_preamble
 from sfstream.rx.sync.acquisition import FrameSync, TrackedAcquisition, as_hint
 from sfstream.rx.sync.sync import TrackingAcquirer
-from sfstream.rx.tracking.priors import TUNING_SD, chips_per_cycle
+from sfstream.rx.tracking.priors import TUNING_SD
 
 CANDIDATE_PROBABILITY = 3e-3  # that noise makes a candidate in any one cell; ten times that where the place is known
 SEARCH_SIGNIFICANCE = -6.0  # a preamble may be this common in a second of noise

@@ -4,14 +4,13 @@ import math
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
-from sfstream.rx.channel import Channel
+from sfstream.rx.channel import Channel, chips_per_cycle
 from sfstream.rx.scheduling.acquirer import Found
-from sfstream.rx.tracking.priors import chips_per_cycle
 
 MAX_OFFSET_S = 1.1  # between any two gateways' clocks, until a packet has shown it
 STEADY_S, CLOCK_ERROR = 2e-3, 50e-6  # an offset holds this well, plus this share of the time since it was seen
 # Most often it holds far better, once the clocks' rates are allowed for: to the nodes' places and the tuners' errors.
-STEADY_SHARE, PULSE_SD_CHIPS, RATE_ERROR = 0.8, 6.0, 3e-6
+HOLDING_SHARE, PULSE_SD_CHIPS, RATE_ERROR = 0.8, 6.0, 3e-6
 BLURRED_SNR, BLURRED_CHIRPS = 2.0, 32  # so weak a packet's start can be whole blocks off
 MOVED_LLR = -3.0  # the odds that an offset has jumped, as after lost samples
 
@@ -46,7 +45,7 @@ class Expectation(NamedTuple):
             1, self.size / (math.sqrt(2 * math.pi) * self.pulse_sd)
         )
         loose = (miss < self.tolerance) * max(1, self.size / (2 * self.tolerance))
-        return math.log(STEADY_SHARE * steady + (1 - STEADY_SHARE) * loose + math.exp(MOVED_LLR))
+        return math.log(HOLDING_SHARE * steady + (1 - HOLDING_SHARE) * loose + math.exp(MOVED_LLR))
 
     def llr(self, sync: Found) -> float:
         """ln of the odds, by time alone, that this sync is on the same packet."""

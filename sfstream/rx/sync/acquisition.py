@@ -25,9 +25,10 @@ from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.priors import LOUD_SNR
 from sfstream.rx.tracking.track import Track
 
-LEAST_SIGNIFICANCE = 0.0  # of preamble and mask. Measured: one of the detector's false alarms in fifty has it.
+LEAST_SIGNIFICANCE = 3.0  # noise passes with preamble and mask once in 20 s, which costs about 1% of a core
+MOST_DISCOUNT = 3.0
 AMPLE_SIGNIFICANCE = 30.0  # a preamble that has it foretells its packet well enough as it is
-MASK_LLR_PER_SNR, MOST_MASK_LLR = 3.0, 6.0  # what a faint packet's mask typically adds to its preamble
+MASK_LLR_PER_SNR, MOST_MASK_LLR = 2.5, 4.0  # what a faint packet's mask typically adds to its preamble
 MISSING_MASK_LLR = -8.0  # a true packet's odds are this low once in 3000
 MISALIGNED_CHIRPS = 1 / 32  # windows further off than this lose 0.3 dB
 
@@ -141,6 +142,16 @@ def as_hint(track: Track, chirps: range, snr: float) -> Preamble | None:
     return Preamble(pulses[0], len(chirps), snr, 0.0, slope, bins.mean(), drift, span)
 
 
+def _discount(preamble: Preamble, channel: Channel) -> float:
+    """Where there are many drifts to try, a track's significance is understated: noise seldom reaches it."""
+    drifts = channel.max_drift_hz_s * (channel.chirp_s * preamble.chirps) ** 2
+    return min(math.log1p(drifts) / 2, MOST_DISCOUNT)
+
+
+def _mask_llr(run: Preamble | PreambleFit) -> float:
+    return min(MASK_LLR_PER_SNR * run.snr, MOST_MASK_LLR)
+
+
 def _is_debris(hypothesis: FrameHypothesis) -> bool:
     """A short, clear run with no mask is not worth a search of every mode."""
     is_maskless = hypothesis.fit.snr > CLEAR_MASK_SNR and hypothesis.llr < 0
@@ -149,7 +160,7 @@ def _is_debris(hypothesis: FrameHypothesis) -> bool:
 
 class TrackedAcquisition:
     is_cheap = is_locked = expects_debris = False
-    least_significance = least_to_name = LEAST_SIGNIFICANCE  # with less, it is dropped; or left without a frame
+    least_significance, least_to_name = LEAST_SIGNIFICANCE, -math.inf  # with less: dropped; left without a frame
 
     def __init__(
         self,
@@ -193,10 +204,12 @@ class TrackedAcquisition:
 
     def _find_mask(self, least_significance: float) -> Generator[int, None, list[FrameHypothesis]]:
         while True:
-            if not (fit := (yield from self._fit(least_significance))):
+            if not (fit := (yield from self._fit(least_significance - _mask_llr(self.preamble)))):
                 return []
             if fit.snr < TELLING_MASK_SNR and fit.significance < AMPLE_SIGNIFICANCE and not fit.runs_on:
                 fit = yield from self._centred(fit)
+            if fit.significance < least_significance - _mask_llr(fit):
+                return []
             self.earliest_chip, first = min(self.earliest_chip, fit.track.origin_chip), 0
             if not fit.runs_on:
                 hypotheses = self._slide(fit)
@@ -236,8 +249,8 @@ class TrackedAcquisition:
 
     def masked(self, least_significance: float) -> Generator[int, None, FrameSync | None]:
         """Without a frame."""
-        mask_llr = min(MASK_LLR_PER_SNR * self.preamble.snr, MOST_MASK_LLR)
-        if not (hypotheses := (yield from self._find_mask(least_significance - mask_llr))):
+        least_significance -= _discount(self.preamble, self._channel)
+        if not (hypotheses := (yield from self._find_mask(least_significance))):
             return None
         best = hypotheses[0]
         least_llr = max(least_significance - best.fit.significance, 0 if best.fit.snr > LOUD_SNR else MISSING_MASK_LLR)

@@ -17,7 +17,7 @@ from sfstream.rx.tracking.jumps.scores import llrs_after_a_jump, on_half_bins
 from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.track import Track
 
-MOST_HISTORIES, MOST_WALKS, MOST_MATCHED_COPIES = 256, 7, 16  # twice the copies would take thirty times the histories
+PILOT_HISTORIES, MOST_WALKS, MOST_MATCHED_COPIES = 256, 7, 16  # twice the copies would take thirty times the histories
 WALK_LLR = 24.0  # what a faint pilot and header lose, roughly, if the last of them lies a chip from where it is read
 TELLING_MASK_SNR = 1.2  # a fainter mask is often noise, and has then misled its track about phase and clock
 FEWEST_SPLIT_COPIES = 8  # over fewer, a preamble foretells the phase well enough
@@ -98,7 +98,9 @@ class ColumnScorer:
             unit = self._soft.units[rest.within(block)].mean()
             if copies >= FEWEST_SPLIT_COPIES:
                 chirps = range(max(rest.chirps.start, block.start + earliest), block.stop + latest)
-                own, priors, rest = split(rest, chirps, 2 / columns * self._track.snr, MOST_HISTORIES, is_relative=True)
+                own, priors, rest = split(
+                    rest, chirps, 2 / columns * self._track.snr, PILOT_HISTORIES, is_relative=True
+                )
                 turns = turns.repeat(len(own), axis=0)
                 turns[:, self._prediction.within(chirps)] = own.conj()
             filters, log_determinants = gain_modes(rest.moments(block, columns, 1)[:, 0] / unit**2)

@@ -9,7 +9,7 @@ import numpy as np
 from sfstream.kernels.reading import SURPRISE_SDS
 from sfstream.protocols.catalogue import LONGEST_PREAMBLE
 from sfstream.rx.buffer import SampleBuffer
-from sfstream.rx.channel import Channel
+from sfstream.rx.channel import Channel, chips_per_cycle
 from sfstream.rx.demodulation.matched_filter import RESPONSE_BINS
 from sfstream.rx.items import Baseband, Offsets, Preamble
 from sfstream.rx.sync.sync_word import hidden_sync_word, is_wanted, read_sync_word
@@ -125,10 +125,10 @@ class DelimiterSearch:
         which = first + int(snrs[0] < min(snrs[1], readable_snr(self._channel.sf)))
         down = downs.offsets[which : which + 1]
         bins = float(down.cfo_bins[0] + down.start_chip[0] - pulse - (1 + which - first) * (size + slope)) / 2
-        skew = -priors.chips_per_cycle(self._channel) * (bins + priors.offset_bins(self._channel))
+        skew = -chips_per_cycle(self._channel) * (bins + priors.offset_bins(self._channel))
         # Up-chirps show skew less drift. A drift that just cancels the carrier's skew is really an error in tuning.
         is_tied = abs(skew - slope) < 2 * abs(slope) + SURPRISE_SDS * priors.drift_scales(self._channel)[0][0]
-        skew = skew if is_tied and priors.chips_per_cycle(self._channel) else slope
+        skew = skew if is_tied and chips_per_cycle(self._channel) else slope
         bins -= (3 + which - first) * (drift := skew - slope)
         return Lock(pulse - 2 * (size + slope) + bins, bins, drift, skew)
 

@@ -13,6 +13,7 @@ import numpy as np
 from sfstream.phy.chirps import sync_values
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.protocols.frame import Kind, Opening
+from sfstream.rx.channel import chips_per_cycle
 from sfstream.rx.demodulation.combining import SoftChirps
 from sfstream.rx.items import DELIMITER_CHIRPS, Offsets
 from sfstream.rx.statistics import log_sum, log_sums
@@ -88,7 +89,7 @@ def _ambiguities(track: Track, strips: Strips, flipped: bool) -> tuple[np.ndarra
     size, channel, bins = track.filter.size, track.channel, strips.prediction.offsets.cfo_bins[0]
     shifts = np.arange(-size // 4, size // 4 + 1)
     prior = np.full(len(shifts), 1 / len(shifts))
-    if priors.chips_per_cycle(channel):
+    if chips_per_cycle(channel):
         sd = priors.crystal_sd_bins(channel)
         bell = np.exp(-np.minimum(((bins + shifts + priors.offset_bins(channel)) / sd) ** 2, 100) / 2) / (
             math.sqrt(2 * np.pi) * sd

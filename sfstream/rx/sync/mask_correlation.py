@@ -22,7 +22,7 @@ from sfstream.rx.tracking.priors import may_jump
 from sfstream.rx.tracking.track import Track
 
 LOUDEST_LLR = 12.0  # beyond this a down-chirp's power counts for little, since it may be another packet's
-MOST_HISTORIES, SPLIT_BELOW_SNR = 12, 4.0  # the powers of louder chirps show a mask by themselves
+MASK_HISTORIES, SPLIT_BELOW_SNR = 12, 4.0  # the powers of louder chirps show a mask by themselves
 NEAR_TAPS = (0, 1, -1, 2, -2)  # a chirp that lies between them has nine tenths of its power there
 LEAST_LEAK = 0.05  # of a down-chirp's power into the next bins; less costs under 0.3 dB
 
@@ -122,7 +122,7 @@ class Strips:
         """With the covariance of the gains that each leaves. A short, faint preamble foretells the phase poorly."""
         whole, snr = self.prediction, self._track.snr
         histories = (
-            split(whole, whole.chirps, snr * MASK_CHIRPS / len(whole.chirps), MOST_HISTORIES)
+            split(whole, whole.chirps, snr * MASK_CHIRPS / len(whole.chirps), MASK_HISTORIES)
             if snr < SPLIT_BELOW_SNR
             else None
         )

@@ -21,7 +21,7 @@ SETTLED = 1e-3  # an error probability at which a block needs no more work
 USABLE = 0.6  # a column this likely to be right helps a track more than it misleads it
 JOINT_BELOW_SNR = 10.0  # two copies of a louder chirp decode without phase
 FADE = 6.0  # a fading block is this much weaker than the mean one time in six
-MOST_HISTORIES = 32  # of a block's phase. A second without a pilot needs about twenty.
+BLOCK_HISTORIES = 32  # of a block's phase. A second without a pilot needs about twenty.
 CONVINCING_LLR = 14.0  # noise gives a block these odds once in a million, so no more histories are tried
 
 Columns = Mapping[int, int]  # the values of some of a block's columns
@@ -69,7 +69,7 @@ class _Symbols(NamedTuple):
 def _by_history(
     soft: SoftChirps, prediction: Prediction, chirps: range, columns: int
 ) -> Iterator[tuple[float, np.ndarray]]:
-    turns, priors, rest = split(prediction, chirps, float(soft.paths.powers.sum(axis=1).mean()), MOST_HISTORIES)
+    turns, priors, rest = split(prediction, chirps, float(soft.paths.powers.sum(axis=1).mean()), BLOCK_HISTORIES)
     if len(turns) > 1:
         yield from zip(priors, jointly(soft, rest.paths.gains, rest.covariances(chirps, columns), turns), strict=True)
 

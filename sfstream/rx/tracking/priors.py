@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sfstream.kernels import hypothesis as h
-from sfstream.rx.channel import Channel
+from sfstream.rx.channel import Channel, chips_per_cycle
 
 SD_PER_LIMIT = 0.6  # of a value that is spread evenly within a channel's limit on ppm or drift
 LEAST_SKEW_SD = 25e-6  # of a clock that the carrier says nothing about: cheap dongles are reported 60 ppm off
 TUNING_SD = 0.4e-6  # carrier offset that the clock does not share; measured within 0.2 ppm
 WELL_TUNED = 0.85  # the chance that both ends agree on the channel, so that carrier offset implies clock skew
-LOWEST_CARRIER_HZ = 1e6  # below this, the frequency is taken as unknown
 STEEPEST_DRIFT_SD = 0.5  # bins per chirp: with twice that, a single chirp smears
 SETTLING_S, SETTLING_SPREAD = 6.0, 0.65  # drift dies away as the crystal warms, in 3 s or never
 # How fast drift may change its course, per second and root second: a share of itself, and a floor in Hz/s.
@@ -67,12 +66,6 @@ def model_table(coherent: bool) -> np.ndarray:
     if not coherent:
         table[:, h.FADING_RATE] = table[:, h.FADING_RATE].max()
     return table
-
-
-def chips_per_cycle(channel: Channel) -> float:
-    """One crystal drives carrier and clock: each cycle that the carrier gains brings the chirps this much earlier."""
-    known = channel.freq_hz >= LOWEST_CARRIER_HZ
-    return (-1) ** channel.inverted * channel.bandwidth_hz / channel.freq_hz if known else 0.0
 
 
 def offset_bins(channel: Channel) -> float:

@@ -14,7 +14,7 @@ from sfstream.phy.chirps import payload_cycles
 from sfstream.phy.modem import delimiter_chips
 from sfstream.protocols.frame import Block, Opening
 from sfstream.rx import work
-from sfstream.rx.channel import Channel
+from sfstream.rx.channel import Channel, chips_per_cycle
 from sfstream.rx.demodulation.matched_filter import MatchedFilter, kernel_tables
 from sfstream.rx.items import DELIMITER_CHIRPS, Baseband, Offsets, Paths
 from sfstream.rx.tracking import priors
@@ -150,13 +150,13 @@ def _steady_settings(channel: Channel) -> np.ndarray:
 @lru_cache(maxsize=256)
 def _first_covariance(channel: Channel, lock_sd: float) -> np.ndarray:
     drift_sd = priors.drift_scales(channel)[1][0]
-    skew_sd = (priors.TIED_SKEW_SD if priors.chips_per_cycle(channel) else priors.skew_sd(channel)) * 2**channel.sf
+    skew_sd = (priors.TIED_SKEW_SD if chips_per_cycle(channel) else priors.skew_sd(channel)) * 2**channel.sf
     return np.eye(loop.STATES + 1, loop.STATES) * np.square([priors.LOCK_SD, drift_sd, lock_sd, skew_sd, 1])
 
 
 def _steadied(lock: Lock, channel: Channel) -> Lock:
     """With its rates believed only as far as the priors leave room. Short chirps' are mostly noise."""
-    tied = -priors.chips_per_cycle(channel) * (lock.cfo_bins + priors.offset_bins(channel))
+    tied = -chips_per_cycle(channel) * (lock.cfo_bins + priors.offset_bins(channel))
     sds = priors.drift_scales(channel)[1][0], priors.skew_sd(channel) * 2**channel.sf
     of_drift, of_skew = (sd**2 / (sd**2 + priors.LOCK_RATE_SD**2) for sd in sds)
     return lock._replace(drift=of_drift * lock.drift, skew=tied + of_skew * (lock.skew - tied))

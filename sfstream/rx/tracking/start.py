@@ -6,7 +6,7 @@ import numpy as np
 
 from sfstream.kernels import hypothesis as h
 from sfstream.kernels.mixture_filter import ECHO_SHARES, PRUNED_LLR, SHORTEST_AVERAGE
-from sfstream.rx.channel import Channel
+from sfstream.rx.channel import Channel, chips_per_cycle
 from sfstream.rx.items import Preamble
 from sfstream.rx.tracking import priors
 
@@ -27,7 +27,7 @@ def _narrow(mean: np.ndarray, covariance: np.ndarray, row: list[float], value: f
 
 def _oscillator(hint: Preamble, channel: Channel, drift_sd: float) -> tuple[np.ndarray, np.ndarray, float]:
     """The states in the middle of the hint's run, with the delay counted from where its pulse lies there."""
-    clock = priors.chips_per_cycle(channel)
+    clock = chips_per_cycle(channel)
     mean = np.array([0, hint.doppler, 0, 0, hint.doppler, clock * hint.doppler], float)
     covariance = np.diag(
         np.array([0, UNKNOWN_DOPPLER_SD, drift_sd, 0, 0, priors.skew_sd(channel) * 2**channel.sf]) ** 2
@@ -51,7 +51,7 @@ def _oscillator(hint: Preamble, channel: Channel, drift_sd: float) -> tuple[np.n
 
 def first_hypotheses(hint: Preamble, channel: Channel, models: np.ndarray, chirps_before_middle: float) -> np.ndarray:
     """Heaviest first, one chirp before the track's first. Their weights add up to the prior's share near the hint."""
-    back, t, clock = np.eye(h.STATES), -chirps_before_middle - 1, priors.chips_per_cycle(channel)
+    back, t, clock = np.eye(h.STATES), -chirps_before_middle - 1, chips_per_cycle(channel)
     back[h.PHASE, h.PHASE] = 0  # the first gain takes up the phase
     back[h.FREQUENCY, h.DRIFT] = back[h.DRIFT, h.JERK] = back[h.DELAY, h.SKEW] = t
     back[h.FREQUENCY, h.JERK] = t**2 / 2

@@ -12,6 +12,7 @@ from sfstream.kernels.phase_fit import fit_phase
 from sfstream.kernels.reading import TILT_VARIANCE
 from sfstream.kernels.soft import SELF_NOISE
 from sfstream.phy.chirps import payload_cycles
+from sfstream.rx.channel import chips_per_cycle
 from sfstream.rx.items import DELIMITER_CHIRPS, Offsets, Paths
 from sfstream.rx.tracking import priors
 from sfstream.rx.tracking.prediction import USEFUL_PATH
@@ -90,9 +91,9 @@ def fit_steady(
 
     # Phase tells the carrier far better than a peak's place does, and the delay must move with it.
     cycles, bins = cycles + curves @ weights, bins + (more_bins := slopes @ weights)
-    tied = -priors.chips_per_cycle(channel) * (cycles + priors.offset_bins(channel) * times)
+    tied = -chips_per_cycle(channel) * (cycles + priors.offset_bins(channel) * times)
     level, tilt = ((delays + more_bins - tied) @ line).tolist()
-    is_tied = priors.chips_per_cycle(channel) and tilt**2 < SPREAD_SDS**2 * TILT_VARIANCE * noise / snr
+    is_tied = chips_per_cycle(channel) and tilt**2 < SPREAD_SDS**2 * TILT_VARIANCE * noise / snr
     delays = tied + line @ [level, 0 if is_tied else tilt]
     gains = unit * math.sqrt(snr) * np.exp(2j * np.pi * (misses * shares / (shares - 1)))  # each without its own share
     variances = unit**2 * max(spread - noise, 0) + unit**2 * noise * shares

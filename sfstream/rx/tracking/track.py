@@ -20,7 +20,7 @@ from sfstream.kernels.smoother import trace
 from sfstream.kernels.soft import NOISE_PEAK, SELF_NOISE
 from sfstream.phy.chirps import payload_cycles
 from sfstream.rx import work
-from sfstream.rx.channel import Channel
+from sfstream.rx.channel import Channel, chips_per_cycle
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import DELIMITER_CHIRPS, Offsets, Preamble
 from sfstream.rx.statistics import log_sum
@@ -139,7 +139,7 @@ class Track:
         phase, frequency, drift, jerk, delay, skew = self.beam[0, : h.STATES].tolist()
         t = indices + self._shifts(indices) - (self.stop - 1 + self._shifts(self.stop - 1))
         cycles = t * (frequency + t * (drift / 2 + t * (jerk / 6)))
-        chips = delay + t * skew - priors.chips_per_cycle(self.channel) * cycles
+        chips = delay + t * skew - chips_per_cycle(self.channel) * cycles
         return phase + cycles, frequency + t * (drift + t * (jerk / 2)), chips
 
     def chip(self, index: int) -> float:
@@ -226,7 +226,7 @@ class Track:
 
     def _tuning(self, rows: np.ndarray, cfo_bins: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each row and carrier offset: the skew that it leaves unexplained, its variance, and the odds of a tie."""
-        clock, size = priors.chips_per_cycle(self.channel), self.filter.size
+        clock, size = chips_per_cycle(self.channel), self.filter.size
         tuned_bins = priors.offset_bins(self.channel)
         implied = -clock * (np.rint(cfo_bins - rows[:, h.FREQUENCY, None]) + tuned_bins)
         miss = implied - rows[:, h.SKEW, None]

@@ -1,5 +1,7 @@
 """Which views are taken for one packet, and what combining them gains."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -91,11 +93,37 @@ def test_a_break_in_one_gateway_leaves_the_packet_in_flight_to_the_others(air, f
     assert packets[1].gateways == (1 if fault == "end" else 2)
 
 
+def at(chip, cfo_bins=0.0):
+    return SimpleNamespace(chip=lambda _: chip, cfo_bins=cfo_bins)
+
+
+def test_two_gateways_that_never_shared_a_packet_are_related_through_a_third():
+    clocks = Clocks(Channel())
+    clocks.learn({"a": at(1e6), "b": at(1.1e6, 5)})
+    assert not clocks.expect("a", at(2e6), "c").is_sharp
+    clocks.learn({"b": at(2.1e6, 5), "c": at(2.05e6, -2)})
+    expected = clocks.expect("a", at(3e6), "c")
+    assert expected.is_sharp and (expected.chip, expected.cfo_bins) == (3.05e6, -2)
+
+
+def test_a_carrier_that_differs_foretells_how_a_clock_will():
+    channel, second = Channel(), 250e3
+    clocks, bins = Clocks(channel), 10e-6 * channel.freq_hz * channel.chirp_s  # to a clock that is 10 ppm slow
+    clocks.learn({"a": at(0), "b": at(0, bins)})
+    expected = clocks.expect("a", at(20 * second), "b")
+    assert expected.pulse == pytest.approx(20 * second * (1 - 10e-6) - bins, abs=0.01)
+    assert (
+        expected.pulse_llr(expected.pulse)
+        > expected.pulse_llr(expected.pulse + 300)
+        > expected.pulse_llr(expected.pulse + 2000)
+    )
+
+
 def test_clocks_are_followed_as_they_drift_past_a_second():
     clocks, second = Clocks(Channel()), 250e3
     for hour in range(40):
         here = hour * 3600 * second
-        low, high = clocks.expect("a", here, "b").span
+        low, high = clocks.expect("a", at(here), "b").span
         assert low < here * (1 + 20e-6) < high
-        clocks.learn({"a": here, "b": here * (1 + 20e-6)})
+        clocks.learn({"a": at(here), "b": at(here * (1 + 20e-6))})
     assert clocks.reach_chips > 2.8 * second

@@ -72,9 +72,11 @@ def test_the_mask_parts_timing_from_carrier_offset(paper):
     mode = Mode(SF, 1, paper=paper)
     _, _, buffer = heard(mode)
     detection = Detection(round(TRUTH.sto_chips - delimiter_chips(SF) - 9 * N - TRUTH.cfo_bins), 8, 3.0)
-    offsets, opening = correlate_mask(buffer, SF, detection, [Opening(), mode.opening], [0x12])
+    offsets, opening = correlate_mask(buffer, SF, detection, [Opening(), mode.opening], [0x12], N // 4, 0.01)
     assert opening == mode.opening and offsets[:2] == pytest.approx(TRUTH[:2], abs=0.4)
-    assert correlate_mask(buffer, SF, detection._replace(start_chip=20 * N), [mode.opening], [0x12]) is None
+    assert (
+        correlate_mask(buffer, SF, detection._replace(start_chip=20 * N), [mode.opening], [0x12], N // 4, 0.01) is None
+    )
 
 
 def test_the_chip_sets_are_those_of_equation_7_and_add_in_phase_by_equation_9():

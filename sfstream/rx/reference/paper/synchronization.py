@@ -23,8 +23,10 @@ from sfstream.rx.reference.paper.signal import DELIMITER_LENGTH, ThreeOffsets, p
 LAGS = 4  # to a chip
 REACH_CHIPS = 3.0  # by which each end of a preamble may lie beside its detection; it would not have been detected else
 NEAR_CHIPS = 0.75  # the same, once it has been found
-MOST_DRIFTS = 128  # on each side of zero
-NEAR_BINS, NEAR_DRIFTS = (-0.12, 0, 0.12), (-1, -0.5, 0, 0.5, 1)  # in cycles over a preamble, and over its square
+DRIFT_STEPS = 128  # on each side of zero
+OTHER_BINS, OTHER_DRIFTS = (-0.12, 0, 0.12), (-1, -0.5, 0, 0.5, 1)  # in cycles over a preamble, and over its square
+STEADY_SHARE = 0.35  # of a preamble's power, at least, adds in phase. A repeated payload chirp has a fifth.
+NOISE_REACH = 1.5  # noise adds more to a peak once in sixty times
 END_SNR = 20.0  # summed over the chirps by which the preamble alone may misjudge its end
 # Powers of sums, in units of the noise's. The best that noise makes, measured, is 20 for a preamble and 25 for a mask.
 # What follows the preamble must show too, or a repeated payload chirp would pass.
@@ -118,7 +120,7 @@ def correlate_mask(
     ends = range(before + possible_ends(detection).start, before + possible_ends(detection).stop)
     origin, count = detection.start_chip - before * size, ends.stop + 6 + FIRST_BLOCK_CHIRPS
     ups, step = correlations(buffer, sf, origin, count, up_chirp(sf)), 1 / length**2
-    drifts = step * np.arange(-(most := min(round(max_drift / step), MOST_DRIFTS)), most + 1)
+    drifts = step * np.arange(-(most := min(round(max_drift / step), DRIFT_STEPS)), most + 1)
     line = _best_line(ups, before + np.arange(length), _Line(0, 0, 0, 0, 0), REACH_CHIPS, drifts, size)
     if abs(line.peaks(ups, before + np.arange(length), size).sum()) ** 2 < PREAMBLE_POWER * length:
         return None
@@ -130,6 +132,8 @@ def correlate_mask(
         if (height := abs(moved.peaks(ups, times, size).sum()) ** 2 / longer) < power and longer > length:
             break
         line, length, end, power = moved, longer, int(times[-1]) + 1, height
+    if power < STEADY_SHARE * np.sum(np.abs(line.peaks(ups, np.arange(end - length, end), size)) ** 2):
+        return None
     doubt = min(int(END_SNR / max(power / length, 1)) + 2, length // 2)
     ends = range(end - doubt, min(end + doubt + 1, ends.stop))
     return _slide(buffer, sf, origin, ups, line, length, ends, list(openings), sync_words, most_bins)
@@ -154,6 +158,8 @@ def _slide(
         np.arange(2 * size) / 2,
         line.bins + line.drift * (np.mean(ends) + FIRST_BLOCK_CHIRPS - line.middle),
     )
+    level = abs(line.peaks(ups, np.arange(ends.start - length, ends.start), size).mean())
+    loudest = level + NOISE_REACH  # a louder peak is another packet's
     lagged: dict[tuple[int, int], np.ndarray] = {}
 
     def term(time: float, value: int, slope: int) -> np.ndarray:
@@ -169,11 +175,12 @@ def _slide(
         chips = line.chips(times, size) - first * size - is_payload + (1 - slope) * bins + turned
         cycles = line.cycles(times) + is_payload * payload_cycles(sf) + whole * (time % 1 - is_payload / size)
         cycles = cycles - whole * value / size + (1 - slope) * bins**2 / (2 * size)
-        return _at(lagged[value, slope], chips) * phasor(-cycles)
+        peaks = _at(lagged[value, slope], chips)
+        return peaks / np.maximum(np.abs(peaks) / loudest, 1) * phasor(-cycles)
 
     # Lines that the preamble cannot tell from the best may part by half a turn behind it, so the mask tries them too.
     others = [
-        line._replace(bins=bins / length, drift=drift / length**2) for bins, drift in product(NEAR_BINS, NEAR_DRIFTS)
+        line._replace(bins=bins / length, drift=drift / length**2) for bins, drift in product(OTHER_BINS, OTHER_DRIFTS)
     ]
 
     def unturned(times: np.ndarray) -> np.ndarray:
