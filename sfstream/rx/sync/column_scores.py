@@ -17,7 +17,9 @@ from sfstream.rx.tracking.jumps.scores import llrs_after_a_jump, on_half_bins
 from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.track import Track
 
-PILOT_HISTORIES, MOST_WALKS, MOST_MATCHED_COPIES = 256, 7, 16  # twice the copies would take thirty times the histories
+PILOT_HISTORIES, MOST_WALKS = 256, 7
+# Later copies are left out where their phase is less sure than this: twice the copies take thirty times the histories.
+MOST_MATCHED_CYCLES, FEWEST_MATCHED_COPIES = 4.0, 16
 WALK_LLR = 24.0  # what a faint pilot and header lose, roughly, if the last of them lies a chip from where it is read
 TELLING_MASK_SNR = 1.2  # a fainter mask is often noise, and has then misled its track about phase and clock
 FEWEST_SPLIT_COPIES = 8  # over fewer, a preamble foretells the phase well enough
@@ -42,9 +44,17 @@ class ColumnScorer:
         self._soft = SoftChirps.of(track.filter, self._prediction.offsets, without_phase(self._prediction.paths))
         self._matched: dict[tuple[int, ...], _Matched] = {}
 
+    def phase_sd(self, columns: int, copies: int) -> float:
+        """In cycles, at the end of such a first block."""
+        last = self._first + columns * copies - 1 - self._prediction.chirps.start
+        return float(self._prediction.offset_sds.phase_cycles[last])
+
     def llrs(self, shifts: Sequence[int], columns: int, copies: int, values: np.ndarray) -> np.ndarray:
         """For each shift and each value but the first: that the second column holds it, and the first the first."""
-        copies = min(copies, MOST_MATCHED_COPIES) if self._is_faint else copies
+        while (
+            self._is_faint and copies > FEWEST_MATCHED_COPIES and self.phase_sd(columns, copies) > MOST_MATCHED_CYCLES
+        ):
+            copies //= 2
         rows, inside = self._rows(shifts, columns, copies, values)
         work.spend(bins=8 * rows.size)
         if copies == 1 or not self._is_faint:
@@ -59,7 +69,7 @@ class ColumnScorer:
             weights = turns[:, rows[:, :, column]].swapaxes(0, 1)[:, None] * filters[:, None, :, None]
             batches = outputs.shape[:2]
             heard = weights.reshape(*batches, -1, copies) @ outputs[..., own].reshape(*batches, copies, -1)
-            work.spend(bins=weights.size / 4 + heard.size / 2)
+            work.spend(bins=(weights.size + heard.size) / 5)
             return (np.abs(heard) ** 2).reshape(*weights.shape[:4], len(walk_priors), -1).sum(axis=(0, 2))
 
         llrs = powers(0, slice(1)) + powers(1, slice(1, None)) + np.add.outer(priors, walk_priors)[..., None]

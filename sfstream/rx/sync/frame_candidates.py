@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.protocols.frame import Block, Frame, Mode
 from sfstream.rx import work
-from sfstream.rx.statistics import log_sum
+from sfstream.rx.statistics import log_sums
 from sfstream.rx.sync.column_scores import ColumnScorer
 from sfstream.rx.sync.frame_sync import FrameHypothesis
 from sfstream.rx.tracking.decisions import Columns
@@ -21,7 +21,8 @@ NEGLIGIBLE_LLR = 9.0  # leads that together are this far behind hold one packet 
 # Of a column, over all its copies, for each of its bits. The list decoder needs 0.5, and a preamble's SNR may read low.
 DECODABLE_SNR = 0.3
 TRACKED_HEADER_M = 4  # from this m on, a track needs the header's chirps too, and few lengths are possible
-MOST_KIN = 3
+MOST_KIN = 3  # the check tail needs the very end, but `estimate_offsets` can still mend that
+FEW_HISTORIES_CYCLES = 1.5  # with a surer phase, each end can afford a score of its own
 LEAD_HYPOTHESES = 12  # making and sorting a lead takes as long as following so many
 OWN_PREAMBLE = 0.75  # the prior that a packet has its mode's own preamble; any other is received too
 
@@ -103,22 +104,25 @@ class Leads:
         values = np.array([pilot, *range(header + 1, header + 1 + mode.capacity)])
         priors = _mode_priors(alike, mode)
         before, is_tracked = priors + [each.llr for each in alike], mode.m >= TRACKED_HEADER_M
-        # The likeliest end stands for all those whole blocks from it, until its lead has been tracked.
-        families: dict[int, list[int]] = {}
+        families: dict[int, list[int]] = {}  # of ends that lie whole blocks apart, the likeliest first
         for i in np.argsort(-before, kind="stable").tolist():
             families.setdefault(alike[i].end % mode.cr if is_tracked else i, []).append(i)
-        shifts = [alike[first].end - self._hypotheses[0].end for first, *_ in families.values()]
+        is_costly = max(scorer.phase_sd(mode.cr, copies) for scorer in self._scorers) > FEW_HISTORIES_CYCLES
+        stand_ins = {i: family[0] if is_costly else i for family in families.values() for i in family}
+        scored, rows = np.unique([stand_ins[i] for i in range(len(alike))], return_inverse=True)
+        shifts = [alike[i].end - self._hypotheses[0].end for i in scored]
         score = ColumnScorer.jumped_llrs if jumping else ColumnScorer.llrs
         promise = np.sum([score(scorer, shifts, mode.cr, copies, values) for scorer in self._scorers], axis=0)
         if jumping:
             promise = np.logaddexp.reduce(promise, axis=0) + JUMP_LLR + math.log(mode.cr / len(promise))
-        for (first, *others), llrs in zip(families.values(), promise, strict=True):
-            lead = Lead(
-                -log_sum(before[[first, *others]]), alike[first], mode, float(priors[first]), {0: pilot}, jumping
-            )
-            if not is_tracked:
-                yield replace(lead, cost=lead.cost - log_sum(llrs))
-                continue
-            kin = [(before[first] - before[i], alike[i], float(priors[i])) for i in others[:MOST_KIN]]
-            for llr, value in zip(llrs.tolist(), values[1:].tolist(), strict=True):
-                yield Lead(lead.cost - llr, lead.hypothesis, mode, lead.prior, {0: pilot, 1: value}, jumping, kin)
+        promise = promise[rows] + before[:, None]
+        if not is_tracked:
+            for each, prior, llr in zip(alike, priors.tolist(), log_sums(promise).tolist(), strict=True):
+                yield Lead(-llr, each, mode, prior, {0: pilot}, jumping)
+            return
+        for family in families.values():  # one lead stands for it, until that has been tracked
+            for llrs, value in zip(promise[family].T.tolist(), values[1:].tolist(), strict=True):
+                (best, first), *others = sorted(zip(llrs, family, strict=True), reverse=True)
+                kin = [(best - llr, alike[i], float(priors[i])) for llr, i in others[:MOST_KIN]]
+                total = best + math.log(sum(math.exp(llr - best) for llr in llrs))
+                yield Lead(-total, alike[first], mode, float(priors[first]), {0: pilot, 1: value}, jumping, kin)

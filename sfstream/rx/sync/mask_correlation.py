@@ -146,7 +146,7 @@ class Strips:
     def _in_turn(self, pieces: Sequence[Piece]) -> np.ndarray:
         """Each chirp's LLR given those before it, as (ends, chirps, histories, ambiguities)."""
         (turns, _, rest), covariances = self._histories
-        work.spend(bins=(1 + len(turns)) * sum(piece.outputs.size for piece in pieces))
+        work.spend(bins=(1.5 + len(turns) / 2) * sum(piece.outputs.size for piece in pieces))
 
         def joined(values: Sequence[np.ndarray]) -> np.ndarray:
             return np.concatenate(values, axis=1)

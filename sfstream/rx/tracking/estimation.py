@@ -173,7 +173,7 @@ def _tail(track: Track, frame: Frame, sound: Senders | None) -> list[Prediction]
         if len(llrs) > 1:
             soft = SoftChirps.of(track.filter, block.offsets, block.paths)
             llrs += soft.llrs[np.arange(frame.cr), sound.tails[:, own]].sum(axis=1)
-        if llrs.argmax() != sender and llrs.max() > log_sum(llrs) + math.log(USABLE):  # or it may be the best of noise
+        if llrs.argmax() != sender and llrs.max() > log_sum([0, *llrs]) + math.log(USABLE):  # against noise too
             track, sender, own = start, int(llrs.argmax()), slice(0, own.stop)
         track = follow_jumping(track, Chirps.at(first + np.arange(own.start, own.stop), sound.tails[sender, own]))
     return predictions
