@@ -11,12 +11,13 @@ from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel, kinds_on
 from sfstream.rx.items import Preamble, View
-from sfstream.rx.sync.acquisition import FrameSync, TrackedAcquisition
+from sfstream.rx.sync.acquisition import TrackedAcquisition
 from sfstream.rx.sync.direct_acquisition import DirectAcquisition
 from sfstream.rx.sync.direct_sync import DirectSync
 from sfstream.rx.sync.frame_sync import FrameHypothesis
 from sfstream.rx.sync.preamble_fit import PreambleFit
 from sfstream.rx.sync.sync import EitherAcquirer
+from sfstream.rx.sync.tracked_sync import FrameSync
 from sfstream.rx.tracking.estimation import through_first_block
 
 LEAST_SHARED_SIGNIFICANCE = -2.0  # other gateways may bear out so weak a preamble and mask

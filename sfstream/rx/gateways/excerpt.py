@@ -9,8 +9,8 @@ from sfstream.rx.items import Baseband, Detected
 from sfstream.rx.scheduling.scheduler import Scheduler
 from sfstream.rx.scheduling.unread import Unread
 from sfstream.rx.step import Step
-from sfstream.rx.sync.acquisition import FrameSync
 from sfstream.rx.sync.sync import EitherAcquirer
+from sfstream.rx.sync.tracked_sync import FrameSync
 
 WORTH_SENDING_SIGNIFICANCE = 8.0  # such a preamble is passed on even if its frame could not be read
 HEARTBEAT_S = 1.0

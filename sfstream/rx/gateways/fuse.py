@@ -10,7 +10,7 @@ from sfstream.rx.gateways.matcher import Matcher
 from sfstream.rx.scheduling.acquirer import SURE
 from sfstream.rx.scheduling.fuser import Fuser, Fusion
 from sfstream.rx.scheduling.gateway import Gateway
-from sfstream.rx.sync.acquisition import FrameSync
+from sfstream.rx.sync.tracked_sync import FrameSync
 
 LIKELY_STRENGTH, LIKELY_DEBT_S = 3.0, 2.0  # noise has it once in some minutes, so its search may run up this debt
 

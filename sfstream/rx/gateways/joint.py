@@ -4,29 +4,23 @@ import math
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sfstream.protocols.frame import Block, Kind
+from sfstream.protocols.frame import Kind
 from sfstream.rx import work
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.decoding.decoders import Decoder
-from sfstream.rx.demodulation.combining import SoftChirps, without_phase
 from sfstream.rx.scheduling.acquirer import at_once
 from sfstream.rx.scheduling.clocks import Expectation
 from sfstream.rx.statistics import log_sum
-from sfstream.rx.sync.acquisition import FrameSync, MaskTracks
 from sfstream.rx.sync.frame_sync import KEPT_LLR, MOST_MASKS, FrameHypothesis
-from sfstream.rx.sync.identification import DECISIVE_LLR, TRACKING_EFFORT
 from sfstream.rx.sync.naming import Tracks, name_frame
-from sfstream.rx.tracking.decisions import Columns, chirps_of
-from sfstream.rx.tracking.known import guided
-from sfstream.rx.tracking.prediction import predict
+from sfstream.rx.sync.tracked_sync import FrameSync, MaskTracks
 from sfstream.rx.tracking.priors import TUNING_SD, crystal_sd_bins
 
 RETUNED = 0.03  # the chance that a gateway's frequency has moved since the last packet
-TRACKED_PLACES = 5  # that are tracked through a known block
 SURE_LAG = 0.8  # a gateway whose masks cannot be lined up as surely as this would do harm
 ASTRAY_LLR = -7.0  # that a packet lies whole chirps from where the clocks put it, against that it lies there
 
@@ -126,58 +120,13 @@ def name_together(members: Sequence[Member], kinds: Sequence[Kind], decoder: Dec
         filters = {number: sync.filter_for(members[number].buffer, heard + spread) for number, sync in syncs.items()}
         return lambda mask: [replace(tracks[n][own], filter=filters[n]) for n, own in joint[mask].items()]
 
-    snr, significance = (
-        sum(sync.snr for sync in syncs.values()),
-        sum(max(sync.significance, 0) for sync in syncs.values()),
-    )
+    snr = sum(sync.snr for sync in syncs.values())
+    significance = sum(max(sync.significance, 0) for sync in syncs.values())
     with work.allowance(math.sqrt(len(syncs)) * work.step_s(leader.end * members[0].sync.channel.chirp_s)):
         named = at_once(name_frame(list(joint), snr, significance, listen, decoder))
     if not named:
         return {}
     (mask, frame, llr, first), error = named
-    columns = first.usable if first else {}
-    return {
-        n: replace(
-            syncs[n],
-            hypothesis=own,
-            track=tracks[n][own],
-            frame=frame,
-            llr=llr / len(joint[mask]),
-            error_probability=error,
-            columns=columns,
-        )
-        for n, own in joint[mask].items()
-    }
-
-
-def placed(member: Member, kind: Kind, block: Block, columns: Columns) -> FrameSync | None:
-    """Under the mask that best suits what other gateways have made of a first block. Its LLR counts that block too."""
-    sync, expected = member.sync, member.expected
-    if not (masks := member.masks([kind])):
-        return None
-    shifts = np.array([mask.end - sync.hypothesis.end for mask in masks.values()])
-    filter, tracks = sync.filter_for(member.buffer, block.chirps.stop + max(shifts.max(), 0)), MaskTracks(sync)
-    priors = np.array([ASTRAY_LLR * (abs(chirps) > expected.tolerance / expected.size + 0.5) for chirps, _ in masks])
-    track = replace(sync.track, filter=filter).before_mask()
-    known, chirps = (
-        chirps_of(track, [(block, columns)]),
-        range(track.payload, track.payload + block.chirps.stop + max(shifts.max(), 0)),
-    )
-    prediction, rows = predict(track, chirps), known.indices - chirps.start + shifts[:, None]
-    llrs = SoftChirps.of(filter, prediction.offsets, without_phase(prediction.paths)).llrs
-    promises = (
-        priors
-        + [mask.llr for mask in masks.values()]
-        + (llrs[np.maximum(rows, 0), known.values] * (rows >= 0)).sum(axis=1)
-    )
-    best, best_llr = None, -math.inf
-    for rank in np.argsort(-promises)[:TRACKED_PLACES]:
-        if best_llr > DECISIVE_LLR and promises[rank] < promises.max() - DECISIVE_LLR / 2:
-            break
-        mask = list(masks.values())[rank]
-        (guide,) = guided(
-            [replace(tracks[mask], filter=filter)], [(block, columns)], effort=TRACKING_EFFORT, jumping=False
-        )
-        if guide.llr + priors[rank] > best_llr:
-            best, best_llr = replace(sync, hypothesis=mask, track=tracks[mask], llr=guide.llr), guide.llr + priors[rank]
-    return best
+    shared: dict[str, Any] = {"frame": frame, "llr": llr / len(joint[mask]), "error_probability": error}
+    shared["columns"] = first.usable if first else {}
+    return {n: replace(syncs[n], hypothesis=own, track=tracks[n][own], **shared) for n, own in joint[mask].items()}

@@ -21,8 +21,9 @@ from sfstream.rx.scheduling.acquirer import at_once
 from sfstream.rx.scheduling.clocks import Expectation
 from sfstream.rx.scheduling.gateway import Gateway
 from sfstream.rx.scheduling.scheduler import same_preamble
-from sfstream.rx.sync.acquisition import FrameSync, TrackedAcquisition, as_hint
+from sfstream.rx.sync.acquisition import TrackedAcquisition, as_hint
 from sfstream.rx.sync.sync import TrackingAcquirer
+from sfstream.rx.sync.tracked_sync import FrameSync
 from sfstream.rx.tracking.priors import TUNING_SD
 
 CANDIDATE_PROBABILITY = 3e-3  # that noise makes a candidate in any one cell; ten times that where the place is known

@@ -88,7 +88,7 @@ class Clocks:
         ]
         route = min(routes, key=lambda legs: sum(abs(chip - leg.when_chip) for leg in legs), default=[_Seen()])
         age = sum(abs(chip - leg.when_chip) for leg in route)
-        route = route * (age < math.inf)
+        route = route if age < math.inf else []
         offset, bins = sum(leg.chips for leg in route), sum(leg.bins for leg in route)
         gained = -chips_per_cycle(self._channel) * sum(leg.bins * (chip - leg.when_chip) for leg in route) / size
         pulse = chip + offset + gained - sync.cfo_bins - bins, PULSE_SD_CHIPS + RATE_ERROR * age

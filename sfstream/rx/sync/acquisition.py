@@ -2,131 +2,35 @@
 
 import math
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from sfstream.protocols.catalogue import LONGEST_PREAMBLE, SHORTEST_OWN_PREAMBLE
-from sfstream.protocols.frame import Frame, Kind
+from sfstream.protocols.frame import Kind
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
-from sfstream.rx.items import Baseband, Burst, Preamble, View
-from sfstream.rx.scheduling.acquirer import MASK_CHIRPS, Found
-from sfstream.rx.statistics import log_sum
+from sfstream.rx.items import Baseband, Preamble
+from sfstream.rx.scheduling.acquirer import MASK_CHIRPS
 from sfstream.rx.sync.column_scores import TELLING_MASK_SNR
-from sfstream.rx.sync.frame_sync import KEPT_LLR, FrameHypothesis, slide_mask, unaliased_cfo
+from sfstream.rx.sync.frame_sync import FrameHypothesis, slide_mask, unaliased_cfo
 from sfstream.rx.sync.identification import DECISIVE_LLR
 from sfstream.rx.sync.naming import CLEAR_MASK_SNR, Tracks, name_frame
 from sfstream.rx.sync.preamble_fit import FEWEST_CHIRPS, PreambleFit, fit_preamble, margin_chirps, past_a_jump
-from sfstream.rx.tracking.decisions import JOINT_BELOW_SNR, Columns
+from sfstream.rx.sync.tracked_sync import FrameSync, MaskTracks
+from sfstream.rx.tracking.decisions import JOINT_BELOW_SNR
 from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.priors import LOUD_SNR
 from sfstream.rx.tracking.track import Track
 
 LEAST_SIGNIFICANCE = 3.0  # noise passes with preamble and mask once in 20 s, which costs about 1% of a core
-MOST_DISCOUNT = 3.0
+MOST_DISCOUNT = 3.0  # at SF12, about one false alarm in fifty then passes
 AMPLE_SIGNIFICANCE = 30.0  # a preamble that has it foretells its packet well enough as it is
 MASK_LLR_PER_SNR, MOST_MASK_LLR = 2.5, 4.0  # what a faint packet's mask typically adds to its preamble
 MISSING_MASK_LLR = -8.0  # a true packet's odds are this low once in 3000
 MISALIGNED_CHIRPS = 1 / 32  # windows further off than this lose 0.3 dB
-
-
-@dataclass(frozen=True)
-class FrameSync(Found):
-    """With the track that found it."""
-
-    preamble: Preamble
-    hypothesis: FrameHypothesis
-    track: Track  # through the mask
-    unseen_chips: float  # of preamble, before the track begins
-    frame: Frame | None
-    llr: float  # ln of the odds for the frame, against a preamble that nothing follows
-    error_probability: float
-    rivals: Sequence[FrameHypothesis]  # all the masks that may yet turn out right
-    columns: Columns  # what has been decided of the frame's first block
-
-    @property
-    def significance(self) -> float:
-        return self.hypothesis.fit.significance
-
-    @property
-    def snr(self) -> float:
-        return self.hypothesis.fit.snr
-
-    @property
-    def channel(self) -> Channel:
-        return self.track.channel
-
-    @property
-    def sync_word(self) -> int:
-        return self.hypothesis.sync_word
-
-    @property
-    def is_foreign(self) -> bool:
-        return self.hypothesis.is_foreign
-
-    @property
-    def is_clear(self) -> bool:
-        return self.significance > DECISIVE_LLR and self.llr > 0
-
-    @property
-    def strength(self) -> float:
-        return self.llr + self.significance
-
-    @property
-    def cfo_bins(self) -> float:
-        return self.track.cfo_bins
-
-    @property
-    def start_chip(self) -> float:
-        return self.track.chip(0) - self.unseen_chips
-
-    @property
-    def first_sample(self) -> int:
-        return self.track.filter.baseband.start
-
-    def chip(self, index: int) -> float:
-        return self.track.chip(self.track.payload + index)
-
-    def burst(self, buffer: SampleBuffer) -> Burst:
-        assert self.frame
-        return Burst(self.channel, self.frame, self.sync_word, [self.view(buffer)], self.llr, self.error_probability)
-
-    def filter_for(self, buffer: SampleBuffer, chirps: int) -> MatchedFilter:
-        """With samples for this many payload chirps."""
-        stop = 2 * math.ceil(self.chip(chirps + 1))
-        baseband = Baseband(buffer.read(self.first_sample, stop), self.first_sample, self.track.channel)
-        return MatchedFilter(baseband, self.track.filter.noise_gain)
-
-    def view(self, buffer: SampleBuffer) -> View:
-        assert self.frame
-        hypothesis, iq = self.hypothesis, buffer.read(self.first_sample, self.last_sample)
-        baseband = Baseband(iq, self.first_sample, self.track.channel)
-        prediction = predict(self.track, range(self.track.payload + self.frame.chirp_count))
-        shifts = np.rint(hypothesis.cfo_bins - prediction.offsets.cfo_bins[hypothesis.end - 1]).astype(int)
-        odds = np.exp(np.maximum(hypothesis.cfo_llrs - log_sum(hypothesis.cfo_llrs), -2 * KEPT_LLR))
-        ambiguity = dict(zip(shifts.tolist(), odds.tolist(), strict=True))
-        return View(
-            baseband,
-            prediction.offsets.start_chip[0] - self.unseen_chips,
-            hypothesis.end,
-            prediction.offsets,
-            prediction.paths,
-            ambiguity,
-            prediction.jumps,
-        )
-
-
-class MaskTracks(dict[FrameHypothesis, Track]):
-    """A sync's tracks through its rival masks, each followed when it is first asked for."""
-
-    def __init__(self, sync: FrameSync) -> None:
-        super().__init__({sync.hypothesis: sync.track})
-
-    def __missing__(self, mask: FrameHypothesis) -> Track:
-        return self.setdefault(mask, mask.track())
 
 
 def as_hint(track: Track, chirps: range, snr: float) -> Preamble | None:
@@ -196,7 +100,12 @@ class TrackedAcquisition:
 
     def _centred(self, fit: PreambleFit) -> Generator[int, None, PreambleFit]:
         """A detector's window may hold only part of a faint preamble, and its line then strays from the rest."""
-        if not (hint := as_hint(fit.track, range(fit.ends.argmax()), fit.snr)):
+        kept_chirps = math.floor((fit.track.origin_chip - self.first_sample / 2) / self._size) - 1
+        end = int(fit.ends.argmax())
+        chirps = range(
+            max(0, margin_chirps(replace(self.preamble, chirps=end)) - kept_chirps + 1), end
+        )  # needs no earlier sample
+        if len(chirps) < FEWEST_CHIRPS or not (hint := as_hint(fit.track, chirps, fit.snr)):
             return fit
         self.preamble = replace(hint, significance=self.preamble.significance)
         again = yield from self._fit(-math.inf)
@@ -258,10 +167,8 @@ class TrackedAcquisition:
             return None
         likely = (each for each in hypotheses if each.llr >= min(best.llr, MISSING_MASK_LLR))
         kinds = {each.kind for each in likely if not (self.expects_debris and _is_debris(each))}
-        kept = (
-            [best] if best.is_foreign else [each for each in hypotheses if each.kind in kinds and not each.is_foreign]
-        )
-        if not kept:
+        wanted = [each for each in hypotheses if each.kind in kinds and not each.is_foreign]
+        if not (kept := [best] if best.is_foreign else wanted):
             return None
         track = kept[0].track()
         earlier_chirps = max(0, round((track.origin_chip - self.earliest_chip) / self._size))

@@ -10,9 +10,10 @@ from sfstream.rx.items import LONGEST_REACH, Preamble
 from sfstream.rx.scheduling.acquirer import Acquirer, Extent, Found
 from sfstream.rx.scheduling.scheduler import CLEAR_SNR, MIMIC_SNR, SAME_CHIPS, SATURATED_SNR
 from sfstream.rx.scheduling.synchroniser import Synchroniser
-from sfstream.rx.sync.acquisition import FrameSync, TrackedAcquisition
+from sfstream.rx.sync.acquisition import TrackedAcquisition
 from sfstream.rx.sync.direct_acquisition import DirectAcquisition
 from sfstream.rx.sync.identification import HEADER_LIST
+from sfstream.rx.sync.tracked_sync import FrameSync
 
 
 class TrackingAcquirer(Acquirer[FrameSync]):

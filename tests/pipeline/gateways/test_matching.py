@@ -60,7 +60,7 @@ def test_a_gateway_that_missed_the_packets_is_searched_again(air, monkeypatch):
     gateways = air.hear(3.2, -8), air.hear(3.2, -19, 0.4)
     packets = air.fuse(*gateways)
     assert verified(packets) == sorted(sent)
-    monkeypatch.setattr("sfstream.rx.gateways.matcher.search", lambda *_: [])
+    monkeypatch.setattr("sfstream.rx.gateways.prospects.search", lambda *_: [])
     assert sum(p.gateways for p in packets) >= sum(p.gateways for p in air.fuse(*gateways)) + 2
 
 

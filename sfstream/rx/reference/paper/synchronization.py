@@ -9,7 +9,6 @@ searched. The preamble alone narrows those down, and the whole mask is then trie
 
 from collections.abc import Iterable, Sequence
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +16,10 @@ from sfstream.phy.chirps import chirp_cycles, payload_cycles, sync_values
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS, delimiter_chips
 from sfstream.protocols.frame import Opening
 from sfstream.rx.buffer import SampleBuffer
+from sfstream.rx.reference.paper.correlation import Line, at_chips, best_line, correlations, end_of
 from sfstream.rx.reference.paper.detection import SUB_WINDOWS, Detection
 from sfstream.rx.reference.paper.signal import DELIMITER_LENGTH, ThreeOffsets, phasor, up_chirp
 
-LAGS = 4  # to a chip
 REACH_CHIPS = 3.0  # by which each end of a preamble may lie beside its detection; it would not have been detected else
 NEAR_CHIPS = 0.75  # the same, once it has been found
 DRIFT_STEPS = 128  # on each side of zero
@@ -28,7 +27,7 @@ OTHER_BINS, OTHER_DRIFTS = (-0.12, 0, 0.12), (-1, -0.5, 0, 0.5, 1)  # in cycles 
 STEADY_SHARE = 0.35  # of a preamble's power, at least, adds in phase. A repeated payload chirp has a fifth.
 NOISE_REACH = 1.5  # noise adds more to a peak once in sixty times
 END_SNR = 20.0  # summed over the chirps by which the preamble alone may misjudge its end
-# Powers of sums, in units of the noise's. The best that noise makes, measured, is 20 for a preamble and 25 for a mask.
+# Powers of sums, in units of the noise's. On false detections, noise typically makes 20 and 25 of the first two.
 # What follows the preamble must show too, or a repeated payload chirp would pass.
 PREAMBLE_POWER, MASK_POWER, REST_POWER = 24.0, 36.0, 6.0
 
@@ -41,65 +40,6 @@ def possible_ends(detection: Detection) -> range:
 def last_chip(detection: Detection, sf: int) -> int:
     """How far the mask may reach."""
     return detection.start_chip + (possible_ends(detection).stop + 5 + FIRST_BLOCK_CHIRPS) * 2**sf
-
-
-def correlations(buffer: SampleBuffer, sf: int, start: float, chirps: int, template: np.ndarray) -> np.ndarray:
-    """With one chirp, at LAGS lags to a chip from this whole chip on, in units of the noise."""
-    count = (chirps // 8 + 1) * 8 * len(template)  # a length that transforms quickly
-    spectrum = np.fft.fft(buffer.read(round(2 * start), round(2 * start) + count)) * np.fft.fft(template, count).conj()
-    padded = np.concatenate(
-        [spectrum[: count // 2], np.zeros(count * (LAGS - 2) // 2, spectrum.dtype), spectrum[count // 2 :]]
-    )
-    lagged = np.fft.ifft(padded)[: chirps * LAGS * 2**sf]
-    levels = np.abs(lagged[:: LAGS + 1])
-    levels = levels[levels >= levels.max() * 1e-5]  # not those of a gap
-    return lagged / max(float(np.median(levels)) / np.sqrt(np.log(2)), 1e-30)
-
-
-class _Line(NamedTuple):
-    """A preamble's peaks, from chirp to chirp: they lie at τ - δ, and δ turns them. Times count from `middle`."""
-
-    middle: float
-    chip: float
-    walk: float
-    bins: float  # δ, but for whole bins
-    drift: float
-
-    def chips(self, times: np.ndarray, size: int) -> np.ndarray:
-        return self.chip + times * size + (times - self.middle) * self.walk
-
-    def cycles(self, times: np.ndarray) -> np.ndarray:
-        return (times - self.middle) * (self.bins + self.drift / 2 * (times - self.middle))
-
-    def peaks(self, ups: np.ndarray, times: np.ndarray, size: int) -> np.ndarray:
-        return _at(ups, self.chips(times, size)) * phasor(-self.cycles(times))
-
-
-def _at(lagged: np.ndarray, chips: np.ndarray) -> np.ndarray:
-    return lagged.take(np.rint(chips * LAGS).astype(int), mode="clip")
-
-
-def _best_line(ups: np.ndarray, times: np.ndarray, around: _Line, reach: float, drifts: np.ndarray, size: int) -> _Line:
-    """Of those whose ends lie within `reach` chips of this one's."""
-    middle, best, best_height = float(times.mean()), around, 0.0
-    chip, span = around.chip + (middle - around.middle) * around.walk, np.ptp(times)
-    unturn, steps = phasor(-np.outer(drifts / 2, (times - middle) ** 2)), reach * np.linspace(-1, 1, 7)
-    for first, last in product(steps, steps):
-        line = _Line(middle, chip + (first + last) / 2, around.walk + (last - first) / span, 0, 0)
-        heights = np.abs(np.fft.fft(line.peaks(ups, times, size) * unturn, 4 * len(times)))
-        if heights.max() > best_height:
-            drift, place = np.unravel_index(heights.argmax(), heights.shape)
-            best, best_height = (
-                line._replace(bins=(place / heights.shape[1] + 0.5) % 1 - 0.5, drift=drifts[drift]),
-                heights.max(),
-            )
-    return best
-
-
-def _end_of(peaks: np.ndarray, first: int, stop: int) -> int:
-    """Of a preamble whose peaks are in phase, and which holds most of those from `first` to `stop`."""
-    gain = peaks[first:stop].mean()
-    return first + int(np.cumsum((peaks[first:] * gain.conjugate()).real - abs(gain) ** 2 / 2).argmax()) + 1
 
 
 def correlate_mask(
@@ -121,14 +61,14 @@ def correlate_mask(
     origin, count = detection.start_chip - before * size, ends.stop + 6 + FIRST_BLOCK_CHIRPS
     ups, step = correlations(buffer, sf, origin, count, up_chirp(sf)), 1 / length**2
     drifts = step * np.arange(-(most := min(round(max_drift / step), DRIFT_STEPS)), most + 1)
-    line = _best_line(ups, before + np.arange(length), _Line(0, 0, 0, 0, 0), REACH_CHIPS, drifts, size)
+    line = best_line(ups, before + np.arange(length), Line(0, 0, 0, 0, 0), REACH_CHIPS, drifts, size)
     if abs(line.peaks(ups, before + np.arange(length), size).sum()) ** 2 < PREAMBLE_POWER * length:
         return None
     end, power = before + length, 0.0
     for longer in (length, *(each for each in SUB_WINDOWS if each >= length)):  # first moved to its end
-        last = end if longer > length else _end_of(line.peaks(ups, np.arange(ends.stop), size), end - length, end)
+        last = end if longer > length else end_of(line.peaks(ups, np.arange(ends.stop), size), end - length, end)
         times = np.arange(max(last, ends.start) - longer, max(last, ends.start))
-        moved = _best_line(ups, times, line, NEAR_CHIPS, line.drift + np.arange(-16, 17) / (2 * longer**2), size)
+        moved = best_line(ups, times, line, NEAR_CHIPS, line.drift + np.arange(-16, 17) / (2 * longer**2), size)
         if (height := abs(moved.peaks(ups, times, size).sum()) ** 2 / longer) < power and longer > length:
             break
         line, length, end, power = moved, longer, int(times[-1]) + 1, height
@@ -144,7 +84,7 @@ def _slide(
     sf: int,
     origin: int,
     ups: np.ndarray,
-    line: _Line,
+    line: Line,
     length: int,
     ends: range,
     openings: list[Opening],
@@ -154,10 +94,8 @@ def _slide(
     """A further whole bin of δ, and as many chips of τ, leave an up-chirp's peak in place and move a down-chirp's."""
     size, whole = 2**sf, np.arange(-most_bins, most_bins + 1)
     first, after = ends.start - 1, np.array(ends)[:, None]
-    chip, fraction = (
-        np.arange(2 * size) / 2,
-        line.bins + line.drift * (np.mean(ends) + FIRST_BLOCK_CHIRPS - line.middle),
-    )
+    chip = np.arange(2 * size) / 2
+    fraction = line.bins + line.drift * (np.mean(ends) + FIRST_BLOCK_CHIRPS - line.middle)
     level = abs(line.peaks(ups, np.arange(ends.start - length, ends.start), size).mean())
     loudest = level + NOISE_REACH  # a louder peak is another packet's
     lagged: dict[tuple[int, int], np.ndarray] = {}
@@ -175,7 +113,7 @@ def _slide(
         chips = line.chips(times, size) - first * size - is_payload + (1 - slope) * bins + turned
         cycles = line.cycles(times) + is_payload * payload_cycles(sf) + whole * (time % 1 - is_payload / size)
         cycles = cycles - whole * value / size + (1 - slope) * bins**2 / (2 * size)
-        peaks = _at(lagged[value, slope], chips)
+        peaks = at_chips(lagged[value, slope], chips)
         return peaks / np.maximum(np.abs(peaks) / loudest, 1) * phasor(-cycles)
 
     # Lines that the preamble cannot tell from the best may part by half a turn behind it, so the mask tries them too.
