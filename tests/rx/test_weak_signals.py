@@ -18,12 +18,14 @@ from sfstream.sim.link import Impairments, noise
         ({"m": 1, "sf": 8}, 24, "crystal", -20, "default"),  # fewer bits in a chirp need less of its SNR
         ({"m": 3, "sf": 7, "cr": 5}, 10, "crystal", -21.5, "default"),
         ({"m": 3}, 24, "bench", -34, "default"),
+        ({"m": 3}, 24, "crystal", -35.7, "default"),  # four of its five superblocks have no pilot
         ({"m": 5}, 3, "bench", -38.5, "default"),
         ({"m": 3}, 6, "fading", -29, "default"),
         ({"m": 3, "paper": True}, 6, "bench", -31, "default"),
         ({"protocol": "lora"}, 16, "crystal", -25.5, "default"),
         ({"protocol": "lora", "sf": 7, "cr": 5}, 16, "crystal", -9.5, "default"),
         ({"m": 3, "paper": True}, 6, "bench", -28, "paper"),
+        ({"m": 5, "paper": True, "sf": 10}, 1, "bench", -27, "paper"),  # its down-chirps show only in phase
         ({"protocol": "lora"}, 16, "bench", -20, "lora"),
     ],
 )

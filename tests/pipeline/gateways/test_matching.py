@@ -35,6 +35,13 @@ def test_close_packets_that_differ_in_a_counter_are_matched_a_second_apart(air, 
     assert summary(packets) == [(payload, True, 3) for payload in sent]
 
 
+def test_three_gateways_decode_superblocks_that_none_does_alone(air):
+    sent = [air.send(0.3 + 1.6 * index, air.rng.bytes(16), "sfusion", m=3) for index in range(2)]
+    gateways = [air.hear(3.4, -26.7, late_s) for late_s in (0, 0.04, 0.1)]
+    assert verified(air.fuse(*gateways)) == sorted(sent)
+    assert not verified([packet for samples in gateways for packet in air.receive(samples)])
+
+
 def test_the_same_payload_sent_again_is_reported_again(air):
     for count in range(4):
         air.send(0.1 + 0.3 * count, b"alarm")

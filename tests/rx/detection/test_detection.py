@@ -10,7 +10,7 @@ from streamz import Stream
 from sfstream import Channel, SfstreamError
 from sfstream.phy.chirps import chirp_cycles
 from sfstream.protocols.transmission import transmission
-from sfstream.rx.items import Baseband
+from sfstream.rx.items import Baseband, Dechirped
 from sfstream.sim.link import Impairments, noise
 
 CHANNEL, SIZE = Channel(sf=10), 1024
@@ -123,6 +123,17 @@ def test_lora_alone_finds_as_many_faint_preambles_as_the_exact_correlation():
         return ((np.abs(apart) < 8 * size) & (np.abs((apart + 2) % size - 2) < 2)).any(axis=1).sum()
 
     assert 0.3 * count < found(Channel(sf=8)) <= found(Channel(sf=8, protocols=("lora",))) < 0.9 * count
+
+
+def test_a_drifting_preamble_makes_as_high_a_candidate_as_a_steady_one():
+    channel, size, rng = Channel(sf=12), 2**12, np.random.default_rng(0)
+    rows = ((rng.standard_normal((160, 4 * size), np.float32)) / np.float32(2**0.5)).view(np.complex64)
+    times = np.arange(128)
+    rows[16:144, 2000], rows[16:144, 6000] = 1.1, 1.1 * np.exp(1j * np.pi * 80 * channel.chirp_s**2 * times**2)
+    dechirped = Dechirped(Baseband(np.zeros(rows.size, np.complex64), 0, channel), rows)
+    found = candidates_of(alone("window_accumulate", [dechirped]))
+    steady, drifting = (found["margin"][np.abs(found["column"] - column) < 2].max() for column in (2000, 6000))
+    assert drifting > 0.75 * steady
 
 
 def test_lora_alone_leaves_detect_almost_idle():
