@@ -37,7 +37,7 @@ def test_close_packets_that_differ_in_a_counter_are_matched_a_second_apart(air, 
 
 def test_gateways_too_faint_to_decode_join_by_the_first_superblock(air):
     sent = [air.send(0.3 + 1.6 * index, air.rng.bytes(16), "sfusion", m=3) for index in range(2)]
-    gateways = air.hear(3.4, -25.5), air.hear(3.4, [-25.5, -28], 0.04), air.hear(3.4, [-25.5, -28], 0.1)
+    gateways = air.hear(3.4, -25.5), air.hear(3.4, [-25.5, -29], 0.04), air.hear(3.4, [-25.5, -29], 0.1)
     assert summary(air.fuse(*gateways)) == sorted((payload, True, 3) for payload in sent)
     assert all(sent[1] not in verified(air.receive(samples)) for samples in gateways[1:])
 
