@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from sfstream.protocols.frame import Frame, Kind
+from sfstream.protocols.frame import Kind
 from sfstream.rx.channel import kinds_on
 from sfstream.rx.gateways.agreement import SoftColumns, compared_blocks
 from sfstream.rx.gateways.joint import name_together
@@ -38,15 +38,6 @@ def _is_settled(sync: FrameSync) -> bool:
 def _has_faint_start(sync: FrameSync) -> bool:
     """Whether its mask may have misplaced it, where a repeated first block will not."""
     return bool(sync.frame and sync.frame.mode and sync.rivals and sync.snr < JOINT_BELOW_SNR)
-
-
-class _Reading(NamedTuple):
-    frame: Frame | None
-    error_probability: float
-
-    @classmethod
-    def of(cls, sync: FrameSync) -> "_Reading":
-        return cls(sync.frame, sync.error_probability)
 
 
 class _Match(NamedTuple):
@@ -87,7 +78,8 @@ class Matcher:
 
     def gather(self, absent: Iterable[Gateway] = ()) -> Fusion | None:
         self._home.use_up(self._first)
-        group, (frame, error) = self._best_group()
+        group, leader = self._best_group()
+        frame, error = leader.frame, leader.error_probability
         if frame is None or not group:
             return None
         views = {gateway: replace(match.sync, frame=frame) for gateway, match in group.items()}
@@ -110,24 +102,25 @@ class Matcher:
                 (gateway.missed if gateway in absent else gateway.overlooked).append(prospects.expected.span)
         self._clocks.learn({gateway: view for gateway, view in views.items() if group[gateway].is_sure})
 
-    def _best_group(self) -> tuple[_Group, _Reading]:
+    def _best_group(self) -> tuple[_Group, FrameSync]:
+        """With the sync whose frame and error probability hold for it."""
         first = self._first
         if _is_settled(first):
-            return self._collect(self._home, first), _Reading.of(first)
+            return self._collect(self._home, first), first
         named = self._name()
         home, leader = next(iter(named.items()), (self._home, first))
         # Standard LoRa needs no frame to gather under, since its chirps can be compared one by one.
         is_plain = self._kind(leader).is_plain
         if not (is_plain or leader.frame):
-            return {}, _Reading.of(leader)
+            return {}, leader
         group = self._collect(home, replace(leader, frame=None) if is_plain else leader)
         views = {gateway: match.sync for gateway, match in group.items()}
         is_sure = not is_plain and leader.error_probability <= SETTLED
         if is_sure or views.keys() == named.keys() or len(views) + len(named) < 2:
-            return group, _Reading.of(leader)
+            return group, leader
         # Read again, with the gateways that turned out to be on this packet.
         again = self._together({gateway: replace(view, rivals=()) for gateway, view in views.items()})
-        return group, _Reading.of(next(iter(again.values()), leader))
+        return group, next(iter(again.values()), leader)
 
     def _name(self) -> dict[Gateway, FrameSync]:
         """By all the gateways that can be lined up."""

@@ -10,6 +10,7 @@ from sfstream.rx.demodulation.combining import SoftChirps, without_phase
 from sfstream.rx.gateways.joint import ASTRAY_LLR, Member
 from sfstream.rx.sync.identification import DECISIVE_LLR, TRACKING_EFFORT
 from sfstream.rx.sync.tracked_sync import FrameSync, MaskTracks
+from sfstream.rx.tracking.alignment import shifted_llrs
 from sfstream.rx.tracking.decisions import Columns, chirps_of
 from sfstream.rx.tracking.known import guided
 from sfstream.rx.tracking.prediction import predict
@@ -42,10 +43,6 @@ def placed(member: Member, kind: Kind, block: Block, columns: Columns) -> FrameS
 
 def _by_power(track: Track, block: Block, columns: Columns, shifts: np.ndarray, heard: int) -> np.ndarray:
     """The columns' LLR for each of these shifts from the track's own payload."""
-    prediction, known = (
-        predict(track, range(track.payload, track.payload + heard)),
-        chirps_of(track, [(block, columns)]),
-    )
+    prediction = predict(track, range(track.payload, track.payload + heard))
     llrs = SoftChirps.of(track.filter, prediction.offsets, without_phase(prediction.paths)).llrs
-    rows = known.indices - track.payload + shifts[:, None]
-    return (llrs[np.maximum(rows, 0), known.values] * (rows >= 0)).sum(axis=1)
+    return shifted_llrs(llrs, track.payload, chirps_of(track, [(block, columns)]), shifts)

@@ -16,7 +16,7 @@ from sfstream.rx.items import DELIMITER_CHIRPS, View
 from sfstream.rx.tracking.decisions import Decision, chirps_of, predict_blocks
 from sfstream.rx.tracking.known import opening_chirps
 from sfstream.rx.tracking.prediction import predict
-from sfstream.rx.tracking.track import Track
+from sfstream.rx.tracking.track import Chirps, Track
 
 CLEAR_MASK_LLR = 20.0  # noise or data gives the first block's known chirps this much once in 500 million
 DOUBT_LLR, MOST_SHIFTS = 7.0, 4  # what is no further behind the best is left for the tracker to judge
@@ -56,18 +56,24 @@ def with_ambiguity_settled(view: View, guide: Track, decision: Decision) -> View
     )
 
 
+def shifted_llrs(llrs: np.ndarray, first: int, known: Chirps, shifts: np.ndarray) -> np.ndarray:
+    """The known chirps' summed score under each shift. `llrs` begins at chirp `first`, and earlier ones say nothing."""
+    rows = known.indices - first + shifts[:, None]
+    return (llrs[np.maximum(rows, 0), known.values] * (rows >= 0)).sum(axis=1)
+
+
 def likely_shifts(track: Track, frame: Frame, decisions: Sequence[Decision]) -> list[int]:
     """By how many chirps the payload may really start later. The tail has no say, since it is yet to be the judge."""
-    reach, opening = frame.blocks[0].copies // 2 * frame.cr, opening_chirps(track, frame.openings[0])
-    known = opening.take(opening.slopes > 0).join(chirps_of(track, [(each.block, each.usable) for each in decisions]))
+    reach = frame.blocks[0].copies // 2 * frame.cr
     if not (frame.mode and reach and any(each.usable for each in decisions)) or has_clear_mask(track, frame):
         return [0]
+    opening = opening_chirps(track, frame.openings[0])
+    known = opening.take(opening.slopes > 0).join(chirps_of(track, [(each.block, each.usable) for each in decisions]))
     prediction = predict(track, range(track.payload, known.indices[-1] + 1 + reach))
     llrs = SoftChirps.of(track.filter, prediction.offsets, prediction.paths).llrs
     shifts = np.arange(-reach, reach + 1, frame.cr)
     shifts = shifts[track.preamble + shifts >= FEWEST_PREAMBLE_CHIRPS]
-    rows = known.indices - track.payload + shifts[:, None]
-    totals = (llrs[np.maximum(rows, 0), known.values] * (rows >= 0)).sum(axis=1)
+    totals = shifted_llrs(llrs, track.payload, known, shifts)
     best = np.argsort(-totals)[:MOST_SHIFTS]
     return [int(shift) for shift in shifts[best[totals[best] > totals.max() - DOUBT_LLR]]]
 
