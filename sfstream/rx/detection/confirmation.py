@@ -9,7 +9,8 @@ import numpy as np
 from sfstream.kernels import coherent_search as fit
 from sfstream.kernels.compression import squeeze
 from sfstream.kernels.fft import bit_reversed, twiddles
-from sfstream.kernels.strips import STRIP_COLUMNS, fill_strips, median_spectrum
+from sfstream.kernels.strips import SIDE_COLUMNS, STRIP_COLUMNS, fill_strips, median_spectrum
+from sfstream.phy.modem import CODING_RATES
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.detection.integration import trials_per_chirp
 from sfstream.rx.items import Preamble, Window
@@ -25,6 +26,7 @@ REFINEMENTS = ((2, 9.0, 11), (1, 5.0, 7))
 CONVINCING = 5.0  # a fit this far above the threshold is not refined: sync does that better
 CLUTTER_COLUMNS = 32  # their median ignores a dozen preambles, and varies in noise by 0.22 of one column's sd
 CLUTTER_RATIO = 15.0  # periodic interference is this many times its median in one column of 30,000
+REPEATED_SDS = 3.5  # a steady preamble's pulses seem so periodic less than once in a thousand
 
 
 class Confirmer:
@@ -55,7 +57,11 @@ class Confirmer:
         # A repeated payload chirp fills one row in five or fewer. A preamble's kurtosis is within 3 sds of noise's.
         max_kurtosis, typical_drift = 2 + 3 * 2 / math.sqrt(chirps), TYPICAL_DRIFT * self._max_drift
         fits = fit.search(strips, lines, stages, typical_drift, max_kurtosis, *fit.transforms(chirps))
-        passed = [each for each in zip(fits.tolist(), lines[:, 0].tolist(), strict=True) if each[0][0] >= threshold]
+        passed = [
+            (fits[i].tolist(), float(lines[i, 0]))
+            for i in np.flatnonzero(fits[:, fit.SIGNIFICANCE] >= threshold)
+            if chirps <= 2 * CODING_RATES[-1] or not is_repeated_payload(np.abs(strips[i, :, SIDE_COLUMNS]))
+        ]
         clutter = {row: self._clutter(row, chirps) for row in {row for _, row in passed}}
         preambles, taken = [], Counter[float]()
         for (significance, doppler, drift, coherence, first, last, power), row in sorted(passed, reverse=True):
@@ -87,6 +93,17 @@ class Confirmer:
 def _comb(width: int) -> np.ndarray:
     """Lines straight down from row 0, spread over the columns."""
     return np.outer(np.arange(CLUTTER_COLUMNS) * (width // CLUTTER_COLUMNS - 1), [0.0, 1.0, 1.0])
+
+
+def is_repeated_payload(amplitudes: np.ndarray) -> bool:
+    """Whether a line's pulses come once a block. Nothing else tells of a packet that has lost its start.
+
+    Fading, and a preamble that fills only part of a window, make nearer pulses alike too.
+    """
+    uneven = amplitudes - amplitudes.mean()
+    alike = np.correlate(uneven, uneven, "full")[len(uneven) - 1 :].tolist()
+    periodic = max(alike[chirps] + alike[2 * chirps] for chirps in CODING_RATES) - max(0, alike[2] + alike[3])
+    return bool(periodic > REPEATED_SDS * math.sqrt(2 / len(uneven)) * alike[0])
 
 
 def _is_clutter(clutter: list[float], snr: float, doppler: float, coherence: float) -> bool:

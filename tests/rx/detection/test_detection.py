@@ -10,6 +10,7 @@ from streamz import Stream
 from sfstream import Channel, SfstreamError
 from sfstream.phy.chirps import chirp_cycles
 from sfstream.protocols.transmission import transmission
+from sfstream.rx.detection.confirmation import is_repeated_payload
 from sfstream.rx.items import Baseband, Dechirped
 from sfstream.sim.link import Impairments, noise
 
@@ -186,3 +187,16 @@ def test_a_preamble_is_found_under_a_tone():
 def test_bad_parameters_are_named(operator, parameters):
     with pytest.raises(SfstreamError, match=next(iter(parameters))):
         getattr(Stream(), operator)(**parameters)
+
+
+@pytest.mark.parametrize("chirps", [5, 6, 7, 8])
+def test_pulses_that_come_once_a_block_are_told_from_a_preamble(chirps):
+    rng, rows = np.random.default_rng(chirps), np.arange(128)
+
+    def share(amplitudes):
+        noises = rng.standard_normal((200, 256)).view(complex) / 2**0.5
+        return np.mean([is_repeated_payload(np.abs(amplitudes + each)) for each in noises])
+
+    assert share(2.3 * (rows % chirps == 0)) > 0.95
+    assert share(2.3 * (rows % chirps == 2 * (rows > 64))) > 0.9  # two superblocks' values, side by side
+    assert max(share(0.7), share(3.0 * (rows < 50)), share(2 * np.sin(rows / chirps))) < 0.01
