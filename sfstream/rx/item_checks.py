@@ -105,6 +105,8 @@ def _preamble(preamble: _Field) -> None:
         (preamble / name).number()
     (preamble / "chirps").number(1, is_whole=True)
     (preamble / "coherence_chirps").number(0)
+    if preamble.value.jerk is not None:
+        (preamble / "jerk").number()
 
 
 def _detected(detected: _Field) -> None:

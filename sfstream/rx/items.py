@@ -82,6 +82,7 @@ class Preamble:
     doppler: float = 0.0  # cycles by which the phase turns from chirp to chirp, in the middle of the run
     drift: float = 0.0  # bins per chirp
     coherence_chirps: int = 1  # over which `doppler` and `drift` added the chirps in phase; 1 if they are unknown
+    jerk: float | None = None  # by which `drift` changes from chirp to chirp, where that is known
 
 
 @dataclass(frozen=True)

@@ -60,17 +60,31 @@ def test_correlate_sparse_rows():
     assert misses[1, :4].max() < 0.2 and misses[0, -6:].max() < 0.2  # where two transforms meet
 
 
+def plain_lags(first, second, weight):
+    """Each drift's weighted products, in the phase that one step from R's own finds."""
+    along, first = weight * second * np.exp(-2j * np.angle(first)), sliding_sums.LAG_WEIGHT * np.abs(first)
+    return first + along.real + 2 * along.imag**2 / (first + 4 * np.abs(along))
+
+
+def test_one_step_finds_nearly_the_best_phase_for_both_products():
+    first, second = 4 + gaussian(200), 3 + gaussian(200)
+    turns = phasor(np.arange(360) / 360)[:, None]
+    best = (sliding_sums.LAG_WEIGHT * first * turns + 1.5 * second * turns**2).real.max(axis=0)
+    assert np.median(np.abs(plain_lags(first, second, 1.5) / best - 1)) < 0.002
+
+
 def plain_peaks(rows, stop, chirps, step, slopes, limits):
     """Of the window that ends before row `stop`."""
     segment = sliding_sums.SEGMENT_ROWS * (1 + (step > sliding_sums.SEGMENT_ROWS))
-    now, before, count = rows[stop - chirps : stop], rows[stop - chirps - 1 : stop - 1], chirps // segment
-    sums = np.array([np.abs(now) ** 2, now * before.conj()]).reshape(2, count, segment, -1).sum(axis=2)
-    margins, middles = [], []
+    products = [rows[stop - chirps : stop] * rows[stop - chirps - lag : stop - lag].conj() for lag in range(3)]
+    count = chirps // segment
+    sums, margins, middles = np.reshape(products, (3, count, segment, -1)).sum(axis=2), [], []
     for slope in range(-slopes, slopes + 1):
         walks = np.floor(slope * (2 * np.arange(count) + 1 - count) / count + 0.5).astype(int)
-        powers, lags = np.stack([np.roll(sums[:, i], -walk, axis=1) for i, walk in enumerate(walks)], axis=1)
+        powers, lags, seconds = np.stack([np.roll(sums[:, i], -walk, axis=1) for i, walk in enumerate(walks)], axis=1)
         power, turns = powers.real.sum(axis=0), phasor(np.outer([*DRIFTS, *-DRIFTS], np.arange(count)))
-        both = power + sliding_sums.LAG_WEIGHT * np.abs(turns @ lags).max(axis=0)
+        is_worth_it = power + sliding_sums.LAG_WEIGHT * np.abs(turns @ lags).max(axis=0) > limits[5]
+        both = power + is_worth_it * plain_lags(turns @ lags, turns**2 @ seconds, limits[6]).max(axis=0)
         heights = np.maximum((power - limits[0]) * limits[1], (both - limits[2]) * limits[3])
         margins.append(np.where(power > limits[4], heights, 0))
         middles.append(walks.mean())
@@ -87,15 +101,19 @@ def plain_peaks(rows, stop, chirps, step, slopes, limits):
 def test_accumulate(window, excess):
     (chirps, step, _), rows, pad = window, gaussian(176, 2 * WIDTH), 20
     rows[:, [0, 100]] += 1.2
-    limits = np.array(
-        [[chirps + excess * chirps**0.5, 0.1, chirps + (1 + 2 * excess) * chirps**0.5, 0.1, chirps]], np.float32
+    by_power, by_lags, weight = (
+        chirps + excess * chirps**0.5,
+        chirps + (1 + 2 * excess) * chirps**0.5,
+        1.5 * (chirps > 16),
     )
-    turns = phasor(np.outer(np.arange(16), DRIFTS))
-    turns = np.stack([turns.real, turns.imag], axis=1)[None].astype(np.float32)
-    peaks, found = np.empty((3000, 5)), 0
-    state = *np.zeros((2, 16, 3, rows.shape[1] + 2 * pad), np.float32), np.array([window]), limits, turns
-    for first, stop in ((0, 7), (7, len(rows))):
-        found += sliding_sums.accumulate(rows[first:stop], first, rows[first - 1].copy(), *state, peaks[found:])
+    limits = np.array([[by_power, 0.1, by_lags, 0.1, chirps, by_lags - weight, weight]], np.float32)
+    turns = phasor(np.multiply.outer([1, 2], np.outer(np.arange(16), DRIFTS)))
+    turns = np.stack([turns.real, turns.imag], axis=2)[None].astype(np.float32)
+    peaks, found, previous = np.empty((3000, 5)), 0, np.zeros((2, rows.shape[1]), np.complex64)
+    rings = np.zeros((2, 16, 5 if weight else 3, rows.shape[1] + 2 * pad), np.float32)
+    for first, stop in ((0, 7), (7, 41), (41, 42), (42, len(rows))):
+        state = previous, *rings, np.array([window]), limits, turns
+        found += sliding_sums.accumulate(rows[first:stop], first, *state, peaks[found:])
     stops = range(chirps + step, len(rows) + 1, step)
     plain = sorted(peak for stop in stops for peak in plain_peaks(rows, stop, *window, limits[0]))
     assert len(plain) >= len(stops)
@@ -126,57 +144,20 @@ def test_fill_strips():
         )
 
 
-def test_drift_penalty():
-    assert np.exp(-fit.drift_penalty(0.3, 0.1)) == pytest.approx(1 / np.hypot(1, 3))
-    assert fit.drift_penalty(0.0, 0.0) == 0
-
-
-def plain_significance(strip, line, ends, length, drift, typical_drift):
-    """At each frequency."""
-    rows = np.arange(len(strip))
-    pulses = strip[rows, SIDE_COLUMNS + line_columns(*ends, len(rows)) - line_columns(*line[1:], len(rows))]
-    pieces = (pulses * phasor(-drift / 2 * (rows - rows.mean()) ** 2)).reshape(-1, length)
-    totals = (np.abs(np.fft.fft(pieces, 2 * length)) ** 2).sum(axis=0) / length - np.log(
-        np.hypot(1, drift / typical_drift)
-    )
-    return np.array([significance_of(total, len(pieces)) for total in totals])
-
-
-def drifting_strips(rows, doppler, drift, aside=0):
-    strips, from_middle = gaussian(3, rows, STRIP_COLUMNS), np.arange(rows) - (rows - 1) / 2
-    strips[:, :, SIDE_COLUMNS + aside] += 1.5 * phasor((doppler + drift / 2 * from_middle) * from_middle)
-    return strips, np.array([[0, 7.1, 7.2]] * 3)
-
-
-@pytest.mark.parametrize(
-    ("rows", "length", "drifts"), [(8, 2, 0), (8, 8, 2), (16, 16, 9), (32, 2, 3), (64, 16, 12), (128, 16, 128)]
-)
-def test_search_finds_the_best_fit_of_one_stage(rows, length, drifts):
-    step, typical = 1 / (length * rows), 0.01
-    strips, lines = drifting_strips(rows, 0.26, -0.7 * drifts * step)
-    stages = np.array([[length, drifts, False, 3, -np.inf, np.inf]])
-    for strip, line, found in zip(
-        strips, lines, fit.search(strips, lines, stages, typical, 9, *fit.transforms(rows)), strict=True
-    ):
-        grid = np.arange(-drifts, drifts + 1) * step
-        plain = np.array([plain_significance(strip, line, line[1:], length, drift, typical) for drift in grid])
-        # Drifts that share their spectra are lined up to the nearest bin.
-        tolerance = 1e-4 if rows == length or not drifts else 0.15
-        assert found[fit.SIGNIFICANCE] + 3 == pytest.approx(plain.max(), rel=tolerance)
-        place = round(found[fit.DRIFT] / step) + drifts, round(found[fit.DOPPLER] * 2 * length)
-        assert plain[place] == pytest.approx(plain.max(), rel=tolerance)
-        assert found[fit.POWER] == pytest.approx(np.mean(np.abs(strip[:, SIDE_COLUMNS]) ** 2), rel=1e-5)
-
-
-def test_search_refines_only_the_fits_within_a_stages_bounds():
-    strips, lines = drifting_strips(64, 0.25, 2 / 64**2, aside=1)
-    strips[1, :, SIDE_COLUMNS] += 3  # convincing from the start
-    strips[2, 5, SIDE_COLUMNS] = 30  # uneven
-    stages = np.array([[16, 0, False, 0, -np.inf, np.inf], [64, 3, True, 0, 0, 50]])
-    refined, convincing, uneven = fit.search(strips, lines, stages, 1.0, 4, *fit.transforms(64))
-    plain = plain_significance(strips[0], lines[0], (7.8, 7.9), 64, 2 / 64**2, 1.0).max()
-    assert refined[: fit.POWER] == pytest.approx([plain, 0.25, 2 / 64**2, 64, 7.8, 7.9], rel=1e-4)
-    assert (convincing[fit.COHERENCE], uneven[fit.SIGNIFICANCE]) == (16, -np.inf)
+@pytest.mark.parametrize(("rows", "length"), [(8, 2), (8, 8), (16, 16), (32, 2), (64, 16), (128, 16)])
+def test_search(rows, length):
+    rng, lines = np.random.default_rng(rows), gaussian(3, rows)
+    unturns = phasor(rng.random((2, rows, 8))).astype(np.complex64)
+    shifts, penalties = rng.integers(-40, 40, (5, rows // length)), rng.random((16, 5)).astype(np.float32)
+    penalties[7] = penalties[2, 1:] = np.inf
+    found = fit.search(lines, unturns, shifts, penalties, *fit.transform(length))
+    for line, (score, doppler, course, line_up) in zip(lines, found, strict=True):
+        pieces = (unturns.swapaxes(1, 2) * line).reshape(16, -1, length)
+        powers = np.abs(np.fft.fft(pieces, 2 * length)) ** 2 / length
+        totals = [sum(np.roll(powers[:, i], -shift, axis=1) for i, shift in enumerate(each)) for each in shifts]
+        plain = np.stack(totals, axis=1) - penalties[..., None]
+        assert score == pytest.approx(plain.max(), rel=1e-4)
+        assert plain[int(course), int(line_up), round(doppler * 2 * length)] == pytest.approx(score, rel=1e-4)
 
 
 @pytest.mark.parametrize(("sf", "width"), [(5, 4), (6, 8), (7, 8), (10, 4)])

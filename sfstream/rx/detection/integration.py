@@ -7,15 +7,18 @@ from functools import lru_cache
 import numpy as np
 
 from sfstream.kernels.lanes import FLOATS, LANES
-from sfstream.kernels.sliding_sums import LAG_WEIGHT, MOST_PEAKS, SEGMENT_ROWS, accumulate
+from sfstream.kernels.sliding_sums import ALL_SUMS, LAG_WEIGHT, MOST_PEAKS, SECOND_LAGS, SEGMENT_ROWS, accumulate
 from sfstream.rx.items import CANDIDATE_FIELDS, Window
 from sfstream.rx.statistics import threshold
 
 WINDOWS = (8, 16, 32, 64, 128)
 LONGEST_STEP = 16  # rows. A window steps by a quarter of its length, but the longest, whose packets are faintest, less.
-LAG_PHASES = 6  # |R| is the best of about this many independent phases
+LAG_PHASES = 6  # |R| is the best of about this many independent phases, and twice as many with the second products
+SECOND_LAG_WEIGHT, SECOND_LAG_CHIRPS = 1.5, 32  # drift turns them twice as fast. A shorter window's chirps are louder.
+SECOND_GATE_LLR = 4.0  # by which the sum with R may fall short of a threshold, and still pass with the second products
+FADING_SHARE = 0.1  # of a long window's candidates pass by P alone: `detect` confirms only those far above it
 DRIFT_STEP = 0.4  # cycles by which neighbouring drifts turn R apart over a window: halfway between, 7% of it is lost
-GATE_SHARE = 0.4  # of a threshold's significance, which P alone must have. Nine in ten that only just pass have it.
+GATE_SHARE = 0.4  # of its own threshold's significance, which P must have to be worth R. Nine in ten at threshold do.
 # Rows are first summed straight down, eight at a time, so a pulse that walks faster than this loses over 2 dB.
 # Beyond it, rows are sheared along several slopes, each of which serves this narrower range either side.
 STEEPEST_SLOPE, SHEARED_SLOPE = 0.19, 0.12
@@ -45,25 +48,37 @@ def _turns(window: Window, max_drift: float) -> np.ndarray:
     count = window.chirps // (SEGMENT_ROWS * (1 + (window.step > SEGMENT_ROWS)))
     cycles = DRIFT_STEP * np.minimum(np.arange(FLOATS), _drifts(window, max_drift))
     radians = 2 * np.pi * np.outer(np.arange(WINDOWS[-1] // SEGMENT_ROWS // 2) / count, cycles)
-    return np.stack([np.cos(radians), np.sin(radians)], axis=1).astype(np.float32)
+    return np.array([np.stack([np.cos(lag * radians), np.sin(lag * radians)], axis=1) for lag in (1, 2)], np.float32)
+
+
+def _lag_threshold(window: Window, significance: float, max_drift: float, second: float) -> tuple[float, float]:
+    """The power and the weighted products are matched, in three cumulants, by a scaled and shifted gamma variable."""
+    squares = LAG_WEIGHT**2 + second**2
+    variance, half_skew = 1 + squares / 2, 1 + 1.5 * squares + 0.75 * LAG_WEIGHT**2 * second
+    scale, terms = half_skew / variance, window.chirps * variance**3 / half_skew**2
+    trials = LAG_PHASES * (1 + bool(second)) * (1 + 2 * _drifts(window, max_drift))
+    total, rate = threshold(significance + math.log(trials), terms)
+    return window.chirps + scale * (total - terms), rate / scale
 
 
 @lru_cache(maxsize=1024)
 def _limits(window: Window, probability: float, max_drift: float, coherent: bool) -> tuple[float, ...]:
-    """Thresholds that noise passes with this probability, and the significance of each unit above them."""
-    significance = -math.log(min(probability, MAX_PROBABILITY) / (1 + coherent))
-    # P + w Re(R) is matched, in its first three cumulants, by a scaled and shifted gamma variable.
-    variance, half_skew = 1 + LAG_WEIGHT**2 / 2, 1 + 1.5 * LAG_WEIGHT**2
-    scale, terms = half_skew / variance, window.chirps * variance**3 / half_skew**2
-    lag, lag_rate = threshold(significance + math.log(LAG_PHASES * (1 + 2 * _drifts(window, max_drift))), terms)
-    lag_limit = window.chirps + scale * (lag - terms) if coherent else math.inf
-    gate = threshold(significance * (GATE_SHARE if coherent else 1), window.chirps)[0]
-    return *threshold(significance, window.chirps), lag_limit, lag_rate / scale, gate
+    """As `accumulate` takes them. Noise passes the thresholds with this probability."""
+    significance = -math.log(min(probability, MAX_PROBABILITY))
+    if not coherent:
+        return *(by_power := threshold(significance, window.chirps)), math.inf, 1.0, by_power[0], math.inf, 0.0
+    second = SECOND_LAG_WEIGHT * (window.chirps >= SECOND_LAG_CHIRPS)
+    share = FADING_SHARE if second else 0.5
+    of_power, of_lags = significance - math.log(share), significance - math.log(1 - share)
+    gate = threshold(of_power * GATE_SHARE, window.chirps)[0]
+    second_gate = _lag_threshold(window, of_lags - SECOND_GATE_LLR * bool(second), max_drift, 0)[0]
+    by_power, by_lags = threshold(of_power, window.chirps), _lag_threshold(window, of_lags, max_drift, second)
+    return *by_power, *by_lags, gate, second_gate, second
 
 
-def _ring(windows: Sequence[int], rows: int, columns: int) -> np.ndarray:
+def _ring(windows: Sequence[int], rows: int, sums: int, columns: int) -> np.ndarray:
     """For the sums of so many rows each. The unseen past counts as noise."""
-    ring = np.zeros((max(windows, default=rows) // rows, 3, columns), np.float32)
+    ring = np.zeros((max(windows, default=rows) // rows, sums, columns), np.float32)
     ring[:, 0] = rows
     return ring
 
@@ -81,8 +96,9 @@ class _Sums:
         self._turns = np.array([_turns(window, max_drift) for window in windows])
         paired = [window.chirps for window in windows if window.step > SEGMENT_ROWS]
         single = [window.chirps for window in windows if window.step <= SEGMENT_ROWS]
-        self._rings = _ring(single, SEGMENT_ROWS, width + 2 * pad), _ring(paired, 2 * SEGMENT_ROWS, width + 2 * pad)
-        self._previous, self._has_begun = np.zeros(width, np.complex64), False
+        shape = ALL_SUMS if windows[-1].chirps >= SECOND_LAG_CHIRPS else SECOND_LAGS, width + 2 * pad
+        self._rings = _ring(single, SEGMENT_ROWS, *shape), _ring(paired, 2 * SEGMENT_ROWS, *shape)
+        self._previous, self._has_begun = np.zeros((2, width), np.complex64), False
 
     def push(self, rows: np.ndarray, first_row: int) -> np.ndarray:
         if not self._has_begun:  # perhaps within a segment, which then holds nothing yet

@@ -57,7 +57,8 @@ class _Course(NamedTuple):
         t = row + (found.chirps - 1) / 2 - self.middle
         doppler = found.doppler + t * (self.drift + t * self.jerk / 2) + self.jerk * found.chirps**2 / 40
         start_chip, drift = found.start_chip + float(self.columns(row)) / 2, found.drift + self.drift + t * self.jerk
-        return replace(found, start_chip=start_chip, slope=found.slope + self.slope, doppler=doppler, drift=drift)
+        slope, jerk = found.slope + self.slope, None if found.jerk is None else found.jerk + self.jerk
+        return replace(found, start_chip=start_chip, slope=slope, doppler=doppler, drift=drift, jerk=jerk)
 
 
 def search(gateway: Gateway, seen: FrameSync, expected: Expectation, is_wide: bool, coherent: bool) -> list[Preamble]:

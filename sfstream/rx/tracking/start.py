@@ -14,6 +14,7 @@ HINT_SNR = 128.0  # summed over chirps; it fixes their phase to 0.01 cycles
 UNKNOWN_DOPPLER_SD = 0.35  # bins: as good as flat over the one cycle that phase can tell
 # Hints are trusted to about one cell of the search that found them: half a chip, and half a cycle over their reach.
 POSITION_SD_CHIPS, WALK_SD_CHIPS, DOPPLER_SD_CYCLES, DRIFT_SD_CYCLES = 0.3, 0.75, 0.5, 2.0
+JERK_SD_CYCLES = 25.0  # over the cube of the reach: a fifth of a cycle is then left when the best line is taken out
 
 
 def _narrow(mean: np.ndarray, covariance: np.ndarray, row: list[float], value: float, sd: float) -> float:
@@ -44,6 +45,8 @@ def _oscillator(hint: Preamble, channel: Channel, drift_sd: float) -> tuple[np.n
     covariance[:, h.JERK] = -rate * covariance[:, h.DRIFT]
     drift_squared = mean[h.DRIFT] ** 2 + covariance[h.DRIFT, h.DRIFT] + floor**2
     covariance[h.JERK, h.JERK] += (priors.SETTLING_SPREAD * rate) ** 2 * drift_squared
+    if hint.jerk is not None:
+        llr += _narrow(mean, covariance, [0, 0, 0, 1, 0, 0], hint.jerk, JERK_SD_CYCLES / (span * hint.chirps**2))
     if span > 1:  # a straight line through a cubic phase has this slope
         llr += _narrow(mean, covariance, [0, 1, 0, hint.chirps**2 / 40, 0, 0], hint.doppler, DOPPLER_SD_CYCLES / span)
     return mean, covariance, llr
