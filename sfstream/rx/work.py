@@ -44,6 +44,10 @@ def spent_s() -> float:
     return _meter.spent_s
 
 
+def left_s() -> float:
+    return _meter.limit_s - _meter.spent_s
+
+
 def is_allowed() -> bool:
     return _meter.spent_s < _meter.limit_s and not is_overdue()
 

@@ -93,10 +93,10 @@ def by_column(per_chirp: np.ndarray, columns: int) -> np.ndarray:
     return combined
 
 
-def gain_modes(covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def gain_modes(covariances: np.ndarray, weakest: float = WEAKEST_MODE) -> tuple[np.ndarray, np.ndarray]:
     """Filters F and ln det(I + C), for a stack of C: a zero-mean gain of that covariance scores |F y|² - ln det."""
     strengths, modes = np.linalg.eigh(covariances)
-    kept = max(1, int((strengths > WEAKEST_MODE).sum(axis=1).max()))
+    kept = max(1, int((strengths > weakest).sum(axis=1).max()))
     strengths, modes = np.maximum(strengths[:, -kept:], 0), modes[:, :, -kept:]
     return modes.conj().swapaxes(1, 2) * np.sqrt(strengths / (1 + strengths))[:, :, None], np.log1p(strengths).sum(
         axis=1

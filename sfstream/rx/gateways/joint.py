@@ -121,7 +121,7 @@ def name_together(members: Sequence[Member], kinds: Sequence[Kind], decoder: Dec
         return lambda mask: [replace(tracks[n][own], filter=filters[n]) for n, own in joint[mask].items()]
 
     snr = sum(sync.snr for sync in syncs.values())
-    significance = sum(max(sync.significance, 0) for sync in syncs.values())
+    significance = sum(max(sync.promise, 0) for sync in syncs.values())
     with work.allowance(math.sqrt(len(syncs)) * work.step_s(leader.end * members[0].sync.channel.chirp_s)):
         named = at_once(name_frame(list(joint), snr, significance, listen, decoder))
     if not named:

@@ -18,7 +18,6 @@ from sfstream.rx.sync.tracked_sync import FrameSync
 
 NEARBY_LLR = -2.0  # by time alone: a sync that is less likely to be on the packet has no say in its frame
 LIKELY_LLR = 1.0  # the presence of one that has a say; its chirps are judged afterwards
-SEARCH_EXCESS = 2.0  # by which a search overstates significance, measured in noise
 LONE_STRENGTH = 0.0  # a weaker sync is mostly noise, and counts only if another shows where the clocks put it
 
 
@@ -43,7 +42,7 @@ class Prospects:
 
     def presence_llr(self, sync: FrameSync) -> float:
         """That it is a packet at all, by its preamble, its mask and its place."""
-        expected, significance = self.expected, max(sync.significance, sync.preamble.significance - SEARCH_EXCESS)
+        expected, significance = self.expected, sync.promise
         mask = log_sum([each.llr for each in sync.rivals or [sync.hypothesis]])
         is_in_time = expected.llr(sync) > MOVED_LLR
         return (

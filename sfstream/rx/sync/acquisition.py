@@ -28,6 +28,7 @@ from sfstream.rx.tracking.track import Track
 LEAST_SIGNIFICANCE = 3.0  # noise passes with preamble and mask once in 20 s, which costs about 1% of a core
 MOST_DISCOUNT = 3.0  # at SF12, about one false alarm in fifty then passes
 AMPLE_SIGNIFICANCE = 30.0  # a preamble that has it foretells its packet well enough as it is
+WIDER_LLR = 3.0  # by which two tracks of one preamble differ, so that the one that sees all of its ends is kept
 MASK_LLR_PER_SNR, MOST_MASK_LLR = 2.5, 4.0  # what a faint packet's mask typically adds to its preamble
 MISSING_MASK_LLR = -8.0  # a true packet's odds are this low once in 3000
 MISALIGNED_CHIRPS = 1 / 32  # windows further off than this lose 0.3 dB
@@ -109,13 +110,14 @@ class TrackedAcquisition:
             return fit
         self.preamble = replace(hint, significance=self.preamble.significance)
         again = yield from self._fit(-math.inf)
-        return again if again and again.significance > fit.significance else fit
+        return again if again and again.significance > fit.significance - WIDER_LLR * fit.may_run_on else fit
 
     def _find_mask(self, least_significance: float) -> Generator[int, None, list[FrameHypothesis]]:
         while True:
             if not (fit := (yield from self._fit(least_significance - _mask_llr(self.preamble)))):
                 return []
-            if fit.snr < TELLING_MASK_SNR and fit.significance < AMPLE_SIGNIFICANCE and not fit.runs_on:
+            is_rough = fit.snr < TELLING_MASK_SNR and fit.significance < AMPLE_SIGNIFICANCE
+            if (is_rough or fit.may_run_on) and not fit.runs_on:
                 fit = yield from self._centred(fit)
             if fit.significance < least_significance - _mask_llr(fit):
                 return []
@@ -187,9 +189,7 @@ class TrackedAcquisition:
             filter = MatchedFilter(baseband, best.fit.track.filter.noise_gain)
             return (lambda mask: [replace(tracks[mask], filter=filter)]) if is_new else None
 
-        if not (
-            named := (yield from name_frame(masked.rivals, best.fit.snr, best.fit.significance, listen, self._decoder))
-        ):
+        if not (named := (yield from name_frame(masked.rivals, best.fit.snr, masked.promise, listen, self._decoder))):
             return masked
         (mask, frame, llr, first), error = named
         return replace(

@@ -1,5 +1,6 @@
 """A quick score for pilot and header, for every mode and every end of the preamble, without tracking any."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -7,29 +8,30 @@ from typing import NamedTuple
 import numpy as np
 
 from sfstream.kernels.hypothesis import TAP_DELAYS
-from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
+from sfstream.phy.modem import CODING_RATES, FIRST_BLOCK_CHIRPS
 from sfstream.rx import work
 from sfstream.rx.demodulation.combining import SoftChirps, gain_modes, without_phase
 from sfstream.rx.statistics import log_sums
 from sfstream.rx.tracking.decisions import JOINT_BELOW_SNR
 from sfstream.rx.tracking.histories import Histories, normal_grid, split
 from sfstream.rx.tracking.jumps.scores import llrs_after_a_jump, on_half_bins
-from sfstream.rx.tracking.prediction import predict
+from sfstream.rx.tracking.prediction import Prediction, predict
 from sfstream.rx.tracking.track import Track
 
-PILOT_HISTORIES, MOST_WALKS = 256, 7
+PILOT_HISTORIES, MOST_WALKS = 1024, 5
+SHOWING_LLR, FEW_HISTORIES = 8.0, 32  # a column whose powers alone earn this needs no more histories
 # Later copies are left out where their phase is less sure than this: twice the copies take thirty times the histories.
-MOST_MATCHED_CYCLES, FEWEST_MATCHED_COPIES = 4.0, 16
+MOST_MATCHED_CYCLES, FEWEST_MATCHED_COPIES = 40.0, 16
+WEAKEST_SCORED = 0.7  # SNR of a way in which copies may differ from their history; a weaker one earns under 0.2 in LLR
 WALK_LLR = 24.0  # what a faint pilot and header lose, roughly, if the last of them lies a chip from where it is read
 TELLING_MASK_SNR = 1.2  # a fainter mask is often noise, and has then misled its track about phase and clock
 FEWEST_SPLIT_COPIES = 8  # over fewer, a preamble foretells the phase well enough
 
 
-class _Matched(NamedTuple):
-    turns: np.ndarray  # (histories, chirps): what takes each history out of the chirps
+class _Split(NamedTuple):
+    unturns: np.ndarray  # (chirps, histories): what takes each history out of the chirps
     prior_llrs: np.ndarray
-    filters: np.ndarray  # (paths, modes, copies), as `gain_modes` gives them
-    cost: float  # for each column
+    rest: Prediction
 
 
 class ColumnScorer:
@@ -42,7 +44,7 @@ class ColumnScorer:
         chirps = range(max(track.payload, self._first + shifts.start), track.payload + heard + shifts[-1])
         self._track, self._prediction = track, predict(track, chirps)
         self._soft = SoftChirps.of(track.filter, self._prediction.offsets, without_phase(self._prediction.paths))
-        self._matched: dict[tuple[int, ...], _Matched] = {}
+        self._shifts, self._splits = shifts, dict[int, _Split]()
 
     def phase_sd(self, columns: int, copies: int) -> float:
         """In cycles, at the end of such a first block."""
@@ -51,30 +53,32 @@ class ColumnScorer:
 
     def llrs(self, shifts: Sequence[int], columns: int, copies: int, values: np.ndarray) -> np.ndarray:
         """For each shift and each value but the first: that the second column holds it, and the first the first."""
-        while (
-            self._is_faint and copies > FEWEST_MATCHED_COPIES and self.phase_sd(columns, copies) > MOST_MATCHED_CYCLES
-        ):
-            copies //= 2
+        is_too_unsure = copies > FEWEST_MATCHED_COPIES and self.phase_sd(columns, copies) > MOST_MATCHED_CYCLES
+        copies //= 2 if is_too_unsure and self._needs_phase(copies) else 1
         rows, inside = self._rows(shifts, columns, copies, values)
         work.spend(bins=8 * rows.size)
         if copies == 1 or not self._is_faint:
             return _with_pilot((self._soft.llrs[rows, values] * inside).sum(axis=1))
         inside &= self._soft.is_clear[rows]
         outputs, walk_priors = self._along_walks(rows, values, copies >= FEWEST_SPLIT_COPIES)
-        outputs = (outputs * inside[..., None, None]).transpose(4, 0, 1, 3, 2)
-        turns, priors, filters, cost = self._histories(columns, copies, min(0, *shifts), max(0, *shifts))
+        outputs *= inside[..., None, None]
+        unturns, priors, rest = self._split(copies)
+        # A column's phase is left open. Its copies add as coherently as each history of the phase foresees.
+        block = range(self._first, self._first + columns * copies)
+        unit = self._soft.units[self._prediction.within(block)].mean()
+        filters, log_determinants = gain_modes(rest.moments(block, columns, 1)[:, 0] / unit**2, WEAKEST_SCORED)
+        weighted = np.einsum("pmc,scvwp->spmvwc", filters.astype(np.complex64), outputs)
+        llrs, priors = np.empty((len(shifts), len(values) - 1)), np.add.outer(walk_priors, priors)
+        for own, series, out in zip(rows[:, :, 0], weighted, llrs, strict=True):
+            # A history turns header and pilot alike, since they lie side by side.
+            sums = series.reshape(-1, copies) @ unturns.take(own, axis=0, mode="clip")
+            work.spend(bins=sums.size * (0.2 + copies / 100))
+            powers = (np.abs(sums) ** 2).reshape(-1, len(values), priors.size).sum(axis=0)
+            out[:] = log_sums(powers[1:] + (powers[0] + priors.ravel()))
+        return llrs - _with_pilot(log_determinants.sum() + (self._soft.ceilings[rows] * inside).sum(axis=1))
 
-        def powers(column: int, own: slice) -> np.ndarray:
-            """As (shifts, histories, walks, values)."""
-            weights = turns[:, rows[:, :, column]].swapaxes(0, 1)[:, None] * filters[:, None, :, None]
-            batches = outputs.shape[:2]
-            heard = weights.reshape(*batches, -1, copies) @ outputs[..., own].reshape(*batches, copies, -1)
-            work.spend(bins=(weights.size + heard.size) / 5)
-            return (np.abs(heard) ** 2).reshape(*weights.shape[:4], len(walk_priors), -1).sum(axis=(0, 2))
-
-        llrs = powers(0, slice(1)) + powers(1, slice(1, None)) + np.add.outer(priors, walk_priors)[..., None]
-        costs = _with_pilot(cost + (self._soft.ceilings[rows] * inside).sum(axis=1))
-        return log_sums(llrs.reshape(len(shifts), -1, len(values) - 1)) - costs
+    def _needs_phase(self, copies: int) -> bool:
+        return copies * (self._track.snr - math.log1p(self._track.snr)) < SHOWING_LLR
 
     def _along_walks(self, rows: np.ndarray, values: np.ndarray, is_split: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each path's outputs under each clock skew that is likely, as two more axes; and ln of those skews' priors."""
@@ -100,22 +104,18 @@ class ColumnScorer:
         rows = starts[:, None, None] + columns * np.arange(copies)[:, None] + (np.arange(len(values)) > 0)
         return np.maximum(rows, 0), rows >= 0
 
-    def _histories(self, columns: int, copies: int, earliest: int, latest: int) -> _Matched:
-        """A column's phase is left open. Its copies add as coherently as each history of the phase foresees."""
-        if (key := (columns, copies, earliest, latest)) not in self._matched:
-            block = range(self._first, self._first + columns * copies)
-            turns, priors, rest = Histories.of(self._prediction)
-            unit = self._soft.units[rest.within(block)].mean()
+    def _split(self, copies: int) -> _Split:
+        """For a first block of so many copies, at any coding rate."""
+        if copies not in self._splits:
+            whole, columns = self._prediction, CODING_RATES[-1]
+            turns, priors, rest = Histories.of(whole)
             if copies >= FEWEST_SPLIT_COPIES:
-                chirps = range(max(rest.chirps.start, block.start + earliest), block.stop + latest)
-                own, priors, rest = split(
-                    rest, chirps, 2 / columns * self._track.snr, PILOT_HISTORIES, is_relative=True
-                )
-                turns = turns.repeat(len(own), axis=0)
-                turns[:, self._prediction.within(chirps)] = own.conj()
-            filters, log_determinants = gain_modes(rest.moments(block, columns, 1)[:, 0] / unit**2)
-            self._matched[key] = _Matched(turns, priors, filters.astype(np.complex64), log_determinants.sum())
-        return self._matched[key]
+                stop = min(whole.chirps.stop, self._first + columns * copies + self._shifts[-1])
+                most = PILOT_HISTORIES if self._needs_phase(copies) else FEW_HISTORIES
+                snr = 2 / columns * self._track.snr
+                turns, priors, rest = split(whole, range(whole.chirps.start, stop), snr, most, is_relative=True)
+            self._splits[copies] = _Split(np.ascontiguousarray(turns.T.conj()), priors, rest)
+        return self._splits[copies]
 
 
 def _with_pilot(llrs: np.ndarray) -> np.ndarray:

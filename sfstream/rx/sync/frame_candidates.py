@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from sfstream.phy.blocks import DATA_COLUMNS
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.protocols.frame import Block, Frame, Mode
 from sfstream.rx import work
-from sfstream.rx.statistics import log_sums
+from sfstream.rx.statistics import log_sum, log_sums
 from sfstream.rx.sync.column_scores import ColumnScorer
 from sfstream.rx.sync.frame_sync import FrameHypothesis
 from sfstream.rx.tracking.decisions import Columns
@@ -18,8 +19,8 @@ from sfstream.rx.tracking.priors import JUMP_LLR
 from sfstream.rx.tracking.track import Track
 
 NEGLIGIBLE_LLR = 9.0  # leads that together are this far behind hold one packet in 8000
-# Of a column, over all its copies, for each of its bits. The list decoder needs 0.5, and a preamble's SNR may read low.
-DECODABLE_SNR = 0.3
+# Of a whole superblock, for each of its data bits. The list decoder needs 1 or more, and a preamble's SNR may read low.
+DECODABLE_SNR = 0.6
 TRACKED_HEADER_M = 4  # from this m on, a track needs the header's chirps too, and few lengths are possible
 MOST_KIN = 3  # the check tail needs the very end, but `estimate_offsets` can still mend that
 FEW_HISTORIES_CYCLES = 1.5  # with a surer phase, each end can afford a score of its own
@@ -74,7 +75,7 @@ class Leads:
         self._headed = [each for each in hypotheses if each.kind.modes and each.kind.frames is None]
 
     def plain(self) -> list[Lead]:
-        leads = list(self._with_pilots(jumping=False))
+        leads = self._with_pilots(jumping=False)
         for each in self._hypotheses:
             if each.kind.frames is not None:
                 leads += [Lead(-each.llr, each, frame=frame) for frame in each.kind.frames]
@@ -83,26 +84,37 @@ class Leads:
         return _promising(leads)
 
     def jumping(self) -> list[Lead]:
-        return _promising(list(self._with_pilots(jumping=True)))
+        return _promising(self._with_pilots(jumping=True))
 
     @cached_property
     def _scorers(self) -> list[ColumnScorer]:
         shifts = [0, *(each.end - self._hypotheses[0].end for each in self._headed)]
         return [ColumnScorer(track, range(min(shifts), max(shifts) + 1), self._heard) for track in self._tracks]
 
-    def _with_pilots(self, jumping: bool) -> Iterator[Lead]:
-        snr = sum(track.snr for track in self._tracks)
+    def _with_pilots(self, jumping: bool) -> list[Lead]:
+        """The likeliest modes first, for as long as that leaves half of the work to follow them up."""
+        snr, options, leads = sum(track.snr for track in self._tracks), [], list[Lead]()
         for kind in dict.fromkeys(each.kind for each in self._headed):
             alike = [each for each in self._headed if each.kind == kind]
+            llrs = np.array([each.llr for each in alike])
             for mode in kind.modes:
                 copies = min(mode.copies, (self._heard - FIRST_BLOCK_CHIRPS) // mode.cr)
-                if copies * snr >= DECODABLE_SNR * mode.sf:
-                    yield from self._of_mode(alike, mode, copies, jumping)
+                if copies * mode.cr * snr >= DECODABLE_SNR * DATA_COLUMNS * mode.sf:
+                    priors = _mode_priors(alike, mode)
+                    options.append((log_sum(llrs + priors) + math.log(mode.capacity), alike, mode, priors, copies))
+        options.sort(key=lambda option: (-round(option[0], 6), -option[2].cr))  # of equals, the strongest code
+        with work.allowance(work.left_s() / 2):
+            for _, alike, mode, priors, copies in options:
+                if leads and not work.is_allowed():
+                    break
+                leads += self._of_mode(alike, mode, priors, copies, jumping)
+        return leads
 
-    def _of_mode(self, alike: Sequence[FrameHypothesis], mode: Mode, copies: int, jumping: bool) -> Iterator[Lead]:
+    def _of_mode(
+        self, alike: Sequence[FrameHypothesis], mode: Mode, priors: np.ndarray, copies: int, jumping: bool
+    ) -> Iterator[Lead]:
         (_, pilot), (_, header) = mode.header_block.fixed[:2]
         values = np.array([pilot, *range(header + 1, header + 1 + mode.capacity)])
-        priors = _mode_priors(alike, mode)
         before, is_tracked = priors + [each.llr for each in alike], mode.m >= TRACKED_HEADER_M
         families: dict[int, list[int]] = {}  # of ends that lie whole blocks apart, the likeliest first
         for i in np.argsort(-before, kind="stable").tolist():

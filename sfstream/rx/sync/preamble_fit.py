@@ -44,6 +44,11 @@ class PreambleFit(NamedTuple):
         return bool(self.ends.argmax() > self.room - FEWEST_CHIRPS)
 
     @property
+    def may_run_on(self) -> bool:
+        """Faint chirps leave its end so unsure that it could lie beyond the samples."""
+        return self.track.stop >= self.room and bool(self.ends[-1] > -END_LLR)
+
+    @property
     def likely_ends(self) -> np.ndarray:
         """A sync nibble of zero lengthens the run, and so does a large carrier offset: earlier ends are tried too."""
         lengths, best = np.arange(len(self.ends)), self.ends.argmax()
@@ -51,9 +56,9 @@ class PreambleFit(NamedTuple):
 
 
 def _along(hint: Preamble, steps: np.ndarray, size: int) -> Offsets:
-    from_middle = steps - (hint.chirps - 1) / 2
-    bins = hint.doppler + hint.drift * from_middle
-    cycles = (hint.doppler + hint.drift * from_middle / 2) * from_middle
+    t, jerk = steps - (hint.chirps - 1) / 2, hint.jerk or 0.0
+    doppler = hint.doppler - jerk * hint.chirps**2 / 40  # in the very middle
+    bins, cycles = doppler + t * (hint.drift + t * jerk / 2), t * (doppler + t * (hint.drift / 2 + t * jerk / 6))
     return Offsets(hint.start_chip + steps * (size + hint.slope) + bins, bins, cycles)
 
 

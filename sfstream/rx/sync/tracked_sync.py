@@ -19,6 +19,8 @@ from sfstream.rx.tracking.decisions import Columns
 from sfstream.rx.tracking.prediction import predict
 from sfstream.rx.tracking.track import Track
 
+DETECTOR_EXCESS = 2.0  # by which the best of a preamble's detections overstates its significance, measured in noise
+
 
 @dataclass(frozen=True)
 class FrameSync(Found):
@@ -37,6 +39,11 @@ class FrameSync(Found):
     @property
     def significance(self) -> float:
         return self.hypothesis.fit.significance
+
+    @property
+    def promise(self) -> float:
+        """Of the preamble. A track pays for every oscillator and path that it allows for, and the detector does not."""
+        return max(self.significance, self.preamble.significance - DETECTOR_EXCESS)
 
     @property
     def snr(self) -> float:
