@@ -72,7 +72,7 @@ def test_what_a_packet_says_about_its_link(sf, m, snr_db):
     assert outcomes([packet]) == [(bytes(20), True)]
     assert packet.snr_db == pytest.approx(snr_db, abs=1)
     assert packet.level_dbfs == pytest.approx(-40, abs=1)
-    assert packet.time_s == pytest.approx(0.2, abs=0.04 if snr_db < -30 else 1e-4)
+    assert packet.time_s == pytest.approx(0.2, abs=1e-4)
     assert packet.time_s + packet.duration_s == pytest.approx(0.2 + sent.airtime_s, abs=0.005)  # less a spill block
     assert packet.cfo_hz == pytest.approx(-11.8 * 433.92 + 30 * sent.modem.preamble * sent.modem.chirp_s, abs=5)
     assert packet.sfo_ppm == pytest.approx(-12, abs=1)

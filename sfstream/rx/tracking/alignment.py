@@ -23,6 +23,7 @@ DOUBT_LLR, MOST_SHIFTS = 7.0, 4  # what is no further behind the best is left fo
 SETTLING_LLR = 30.0  # about what four of a block's columns hold where it can be decoded
 UNFORESEEN = 0.01  # the chance that sync had no part of the true ambiguity
 FEWEST_PREAMBLE_CHIRPS = 4
+UNSURE_START_SNR = 12.0  # summed over chirps: noise moves a preamble's start further about once in a hundred times
 
 
 def has_clear_mask(track: Track, frame: Frame) -> bool:
@@ -76,6 +77,13 @@ def likely_shifts(track: Track, frame: Frame, decisions: Sequence[Decision]) -> 
     totals = shifted_llrs(llrs, track.payload, known, shifts)
     best = np.argsort(-totals)[:MOST_SHIFTS]
     return [int(shift) for shift in shifts[best[totals[best] > totals.max() - DOUBT_LLR]]]
+
+
+def surplus_chirps(track: Track, frame: Frame, start_chip: float) -> int:
+    """By which a preamble seems longer than its mode's own, if noise can explain that."""
+    chirps = round((track.chip(track.preamble) - start_chip) / track.filter.size)
+    surplus = chirps - frame.mode.preamble if frame.mode else 0
+    return surplus if abs(surplus) * track.snr < UNSURE_START_SNR else 0
 
 
 def moved(view: View, chirps: int) -> View:

@@ -15,8 +15,16 @@ from sfstream.rx.demodulation.combining import SoftChirps
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import Burst, Offsets, Paths, Preamble, View
 from sfstream.rx.statistics import log_sum
-from sfstream.rx.tracking.alignment import has_clear_mask, likely_shifts, moved, with_ambiguity_settled
-from sfstream.rx.tracking.decisions import SETTLED, USABLE, Columns, Decision, decode_along, known_columns
+from sfstream.rx.tracking.alignment import has_clear_mask, likely_shifts, moved, surplus_chirps, with_ambiguity_settled
+from sfstream.rx.tracking.decisions import (
+    SETTLED,
+    USABLE,
+    Columns,
+    Decision,
+    decode_along,
+    known_columns,
+    predict_blocks,
+)
 from sfstream.rx.tracking.jumps.blocks import across_a_jump, may_hide_a_jump
 from sfstream.rx.tracking.jumps.following import follow_jumping
 from sfstream.rx.tracking.known import follow_delimiter, guided, opening_chirps
@@ -93,6 +101,12 @@ def _opened(burst: Burst, decoder: Decoder, coherent: bool) -> tuple[Burst, list
     (first,) = decode_along(guides, pilots, decoder)
     if len(first.usable) < frame.cr or may_hide_a_jump(first, starts[0]):
         return burst, starts, []
+    # A wrong ambiguity puts pilot and header out of phase. A jump that explained it would hide the right one.
+    pilot = [(first.block, {0: first.usable[0]})]
+    guides = [
+        guided([start], pilot)[0] if predict_blocks(guide, [first.block]).jumps else guide
+        for start, guide in zip(starts, guides, strict=True)
+    ]
     burst = replace(
         burst, views=[with_ambiguity_settled(*each, first) for each in zip(burst.views, guides, strict=True)]
     )
@@ -217,6 +231,7 @@ def estimate(burst: Burst, decoder: Decoder | None, coherent: bool) -> Burst:
         parts = [whole, *_tail(track, frame, sound)]
         offsets, sds = in_turn([part.offsets for part in parts]), in_turn([part.offset_sds for part in parts])
         start_chip = view.start_chip + offsets.start_chip[0] - view.offsets.start_chip[0]
+        start_chip += surplus_chirps(track, frame, start_chip) * track.filter.size
         views.append(
             View(view.baseband, start_chip, view.preamble, offsets, _all_paths(parts), {0: 1.0}, whole.jumps, sds)
         )
