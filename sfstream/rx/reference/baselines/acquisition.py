@@ -13,7 +13,7 @@ from sfstream.rx.reference.baselines.framing import STRONG_SNR, Arrival, header_
 from sfstream.rx.reference.baselines.views import as_burst, first_sample
 from sfstream.rx.reference.paper.detection import RUN_GAP_CHIRPS, SUB_WINDOWS, Detection
 from sfstream.rx.reference.paper.signal import DELIMITER_LENGTH
-from sfstream.rx.reference.paper.synchronization import last_chip, possible_ends
+from sfstream.rx.reference.paper.synchronization import is_weak, last_chip, possible_ends
 from sfstream.rx.scheduling.acquirer import Acquirer, Extent, Found
 
 CAPTURE_SNR = 4.0  # a preamble with this many times a packet's power is no echo of that packet's repeated symbols
@@ -93,7 +93,7 @@ class _Acquisition:
 
     @property
     def margin_chirps(self) -> int:
-        return possible_ends(self._detection).stop - self.preamble.chirps
+        return possible_ends(self._detection, is_weak(self._detection)).stop - self.preamble.chirps
 
     @property
     def first_sample(self) -> int:

@@ -23,12 +23,11 @@ from sfstream.rx.reference.paper.estimation import estimate_offsets, measure_pre
 from sfstream.rx.reference.paper.extraction import extract_parameters, first_pilots, pilots_of
 from sfstream.rx.reference.paper.noise import excess, normalised
 from sfstream.rx.reference.paper.signal import Fit, ThreeOffsets
-from sfstream.rx.reference.paper.synchronization import correlate_mask
+from sfstream.rx.reference.paper.synchronization import correlate_mask, is_weak
 
 # Above this SNR in one chirp (13 dB), 99% of hard decisions at SF12 are right, so a link is not weak.
 STRONG_SNR = 20.0
-# A detection's level, squared: below the first no standard LoRa decodes, and above the second magnitudes find any mask.
-PLAIN_POWER, MASKED_POWER = 5.0, 10.0
+PLAIN_POWER = 5.0  # a detection's level, squared, below which no standard LoRa decodes
 OTHER_SYNC_WORD = 3.5  # a magnitude that noise passes once in 15,000 times
 
 
@@ -86,7 +85,7 @@ def _sync_word(fit: Fit, wanted: Sequence[int]) -> int:
 def _by_mask(buffer: SampleBuffer, channel: Channel, detection: Detection) -> tuple[ThreeOffsets, Opening] | None:
     """Of a weak SFusion packet, within twice the channel's tolerance."""
     kinds, power = _openings(channel), detection.level**2
-    if power > MASKED_POWER or not any(kind.modes for kind in kinds_on(channel)):
+    if not is_weak(detection) or not any(kind.modes for kind in kinds_on(channel)):
         return None
     openings = [opening for opening, kind in kinds.items() if kind.modes or power > PLAIN_POWER]
     tolerance_bins = channel.max_ppm * 1e-6 * channel.freq_hz * channel.chirp_s or math.inf

@@ -9,6 +9,7 @@ searched. The preamble alone narrows those down, and the whole mask is then trie
 
 from collections.abc import Iterable, Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from sfstream.rx.reference.paper.correlation import Line, at_chips, best_line, c
 from sfstream.rx.reference.paper.detection import SUB_WINDOWS, Detection
 from sfstream.rx.reference.paper.signal import DELIMITER_LENGTH, ThreeOffsets, phasor, up_chirp
 
+MASKED_POWER = 10.0  # a detection's level, squared, above which magnitudes find any mask
 REACH_CHIPS = 3.0  # by which each end of a preamble may lie beside its detection; it would not have been detected else
 NEAR_CHIPS = 0.75  # the same, once it has been found
 DRIFT_STEPS = 128  # on each side of zero
@@ -32,14 +34,31 @@ END_SNR = 20.0  # summed over the chirps by which the preamble alone may misjudg
 PREAMBLE_POWER, MASK_POWER, REST_POWER = 24.0, 36.0, 6.0
 
 
-def possible_ends(detection: Detection) -> range:
-    """Where the preamble may end, in chirps from the detection's start: the sub-window need not be its last."""
-    return range(detection.chirps // 2 - 2, 2 * detection.chirps + 4)
+def possible_ends(detection: Detection, by_mask: bool = False) -> range:
+    """Where the preamble may end, in chirps from the detection's start: the sub-window need not be its last.
+
+    A weak preamble's peak walks from bin to bin, so any sub-window may be the only one to show it.
+    """
+    half = detection.chirps // 2
+    return range(half - 2, max(4 * half, max(SUB_WINDOWS) + half if by_mask else 0) + 4)
+
+
+def is_weak(detection: Detection) -> bool:
+    return detection.level**2 <= MASKED_POWER
 
 
 def last_chip(detection: Detection, sf: int) -> int:
     """How far the mask may reach."""
-    return detection.start_chip + (possible_ends(detection).stop + 5 + FIRST_BLOCK_CHIRPS) * 2**sf
+    return detection.start_chip + (possible_ends(detection, is_weak(detection)).stop + 5 + FIRST_BLOCK_CHIRPS) * 2**sf
+
+
+class _Run(NamedTuple):
+    """Some chirps that are taken for the preamble."""
+
+    power: float  # of their sum, in units of the noise's
+    line: Line
+    length: int
+    end: int
 
 
 def correlate_mask(
@@ -57,21 +76,31 @@ def correlate_mask(
     δ is tried up to `most_bins`, and its drift up to `max_drift` bins per chirp.
     """
     size, length, before = 2**sf, detection.chirps, max(SUB_WINDOWS)
-    ends = range(before + possible_ends(detection).start, before + possible_ends(detection).stop)
+    ends = possible_ends(detection, by_mask=True)
+    ends = range(before + ends.start, before + ends.stop)
     origin, count = detection.start_chip - before * size, ends.stop + 6 + FIRST_BLOCK_CHIRPS
     ups, step = correlations(buffer, sf, origin, count, up_chirp(sf)), 1 / length**2
     drifts = step * np.arange(-(most := min(round(max_drift / step), DRIFT_STEPS)), most + 1)
     line = best_line(ups, before + np.arange(length), Line(0, 0, 0, 0, 0), REACH_CHIPS, drifts, size)
     if abs(line.peaks(ups, before + np.arange(length), size).sum()) ** 2 < PREAMBLE_POWER * length:
         return None
-    end, power = before + length, 0.0
-    for longer in (length, *(each for each in SUB_WINDOWS if each >= length)):  # first moved to its end
-        last = end if longer > length else end_of(line.peaks(ups, np.arange(ends.stop), size), end - length, end)
-        times = np.arange(max(last, ends.start) - longer, max(last, ends.start))
-        moved = best_line(ups, times, line, NEAR_CHIPS, line.drift + np.arange(-16, 17) / (2 * longer**2), size)
-        if (height := abs(moved.peaks(ups, times, size).sum()) ** 2 / longer) < power and longer > length:
+
+    def refitted(chirps: int, stop: int) -> _Run:
+        stop = min(max(stop, ends.start, chirps), ends.stop - 1)
+        times, near = np.arange(stop - chirps, stop), line.drift + np.arange(-16, 17) / (2 * chirps**2)
+        moved = best_line(ups, times, line, NEAR_CHIPS, near, size)
+        return _Run(abs(moved.peaks(ups, times, size).sum()) ** 2 / chirps, moved, chirps, stop)
+
+    def to_its_end() -> _Run:
+        return refitted(length, end_of(line.peaks(ups, np.arange(ends.stop), size), end - length, end))
+
+    end = before + length
+    power, line, length, end = to_its_end()
+    while length < max(SUB_WINDOWS):
+        if (longer := max(refitted(2 * length, end + more) for more in (0, length // 2, length))).power < power:
             break
-        line, length, end, power = moved, longer, int(times[-1]) + 1, height
+        power, line, length, end = longer
+        power, line, length, end = to_its_end()
     if power < STEADY_SHARE * np.sum(np.abs(line.peaks(ups, np.arange(end - length, end), size)) ** 2):
         return None
     doubt = min(int(END_SNR / max(power / length, 1)) + 2, length // 2)
