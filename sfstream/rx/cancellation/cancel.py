@@ -19,6 +19,11 @@ from sfstream.support.log import warn
 USUAL_ROUNDS, MOST_ROUNDS = 8, 32
 
 
+def check_rounds(rounds: int) -> int:
+    require(1 <= rounds <= MOST_ROUNDS, f"rounds must be 1 to {MOST_ROUNDS}, not {rounds}")
+    return rounds
+
+
 class _Findings:
     """Tells a round what passes between its steps."""
 
@@ -81,8 +86,7 @@ class Cancel(Step):
     accepts = emits = Packet
 
     def __init__(self, makers: Sequence[Callable[[], AnyStep]], running: Sequence[AnyStep], rounds: int) -> None:
-        require(1 <= rounds <= MOST_ROUNDS, f"rounds must be 1 to {MOST_ROUNDS}, not {rounds}")
-        self._makers, self._running, self._rounds = makers, running, rounds
+        self._makers, self._running, self._rounds = makers, running, check_rounds(rounds)
         self._canceller: Canceller | None = None
         self._first: _Findings | None = None
         self._decoder = 0  # how many steps make a packet. Those behind may change or drop it, but it was on the air.

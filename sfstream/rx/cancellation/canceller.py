@@ -9,7 +9,7 @@ from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.cancellation.progress import Progress
 from sfstream.rx.cancellation.rebuilding import EARLIER_CHIRPS, Rebuilt, rebuild
 from sfstream.rx.cancellation.rounds import GRID_SAMPLES, Listener, Round, Span
-from sfstream.rx.cancellation.subtraction import subtract_packet
+from sfstream.rx.cancellation.subtraction import subtract_from
 from sfstream.rx.channel import Channel
 from sfstream.rx.duplicates import is_repeat
 from sfstream.rx.items import Burst, Combined, Preamble
@@ -24,6 +24,10 @@ PASSING_ROUNDS = 2  # leave buried preambles to the next. No more do, in case wh
 def _span(packet: Packet) -> Span:
     start = 2 * packet.time_s * packet.bandwidth_hz
     return Span(start, start + 2 * packet.duration_s * packet.bandwidth_hz)
+
+
+def chirp_snr(packet: Packet) -> float:
+    return 10 ** (packet.snr_db / 10) * 2**packet.sf
 
 
 class Canceller:
@@ -64,21 +68,17 @@ class Canceller:
         return not any(is_repeat(packet, each) for each in self._decoded)
 
     def _remove(self, round: Round, packet: Packet, rebuilt: Rebuilt) -> None:
-        chirp_snr = 10 ** (packet.snr_db / 10) * 2**packet.sf
-        round.note_removal(_span(packet), packet.snr_db > HIDING_SNR_DB, partial(rebuilt.explains, chirp_snr))
-        self._first.retract(partial(rebuilt.explains, chirp_snr))
+        snr = chirp_snr(packet)
+        round.note_removal(_span(packet), packet.snr_db > HIDING_SNR_DB, partial(rebuilt.explains, snr))
+        self._first.retract(partial(rebuilt.explains, snr))
         self._unsubtracted.append(rebuilt)
-        self._removed.append((_span(packet), rebuilt, chirp_snr))
+        self._removed.append((_span(packet), rebuilt, snr))
         if round is not self.rounds[0]:
             self._subtract()
 
     def _subtract(self) -> None:
         for packet in self._unsubtracted:
-            chips, size = packet.offsets.start_chip, 2**packet.sf
-            start, stop = 2 * math.floor(chips[0] - size), min(2 * math.ceil(chips[-1] + 2 * size), self.residual.stop)
-            samples = self.residual.read(start, max(start, stop))
-            subtract_packet(samples, start, packet)
-            self.residual.replace(start, samples)
+            subtract_from(self.residual, packet)
         self._unsubtracted.clear()
 
     def advance(self, has_ended: bool = False, is_shedding: bool = False) -> None:

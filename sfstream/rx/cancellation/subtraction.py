@@ -1,11 +1,13 @@
 """Taking a rebuilt packet out of the samples: what its track predicts, and what they clearly show beyond that."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from sfstream.kernels import sweeps as s
+from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.cancellation.rebuilding import Rebuilt
 from sfstream.rx.tracking.priors import LOUD_SNR
 
@@ -27,6 +29,14 @@ def _steady(gains: np.ndarray) -> np.ndarray:
     envelopes = np.zeros((len(gains), 2, s.DEGREES), np.complex64)
     envelopes[..., 0] = gains[:, None]
     return envelopes
+
+
+def subtract_from(buffer: SampleBuffer, packet: Rebuilt) -> None:
+    chips, size = packet.offsets.start_chip, 2**packet.sf
+    start, stop = 2 * math.floor(chips[0] - size), min(2 * math.ceil(chips[-1] + 2 * size), buffer.stop)
+    samples = buffer.read(start, max(start, stop))
+    subtract_packet(samples, start, packet)
+    buffer.replace(start, samples)
 
 
 def subtract_packet(samples: np.ndarray, first_sample: int, packet: Rebuilt) -> None:

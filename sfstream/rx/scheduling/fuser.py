@@ -20,7 +20,7 @@ MOST_LAG_S = 30.0  # a gateway further behind the others than this and the longe
 
 class Fusion(NamedTuple):
     burst: Burst
-    gateways: Collection[object]  # that have a view in it
+    gateways: Collection[Gateway]  # whose views it has, in their order
 
 
 class Fuser(ABC, Generic[F]):
@@ -32,7 +32,8 @@ class Fuser(ABC, Generic[F]):
         self.overheard = self._unread.counts
         self._gateways: list[Gateway[F]] = []
         self._first_sample = 0
-        self.joined: set[int] = set()  # the inputs behind the latest burst
+        self.members: list[Gateway[F]] = []  # behind the latest burst, in the order of its views
+        self.joined: set[int] = set()  # their inputs
         self.reach_s = 0.0  # how far apart their views of one packet may be
 
     @abstractmethod
@@ -92,6 +93,7 @@ class Fuser(ABC, Generic[F]):
             rivals = [(sync, g) for sync, g in ready if sync.chip(0) < first + self._reach_samples() / 2]
             strongest, home = max(rivals, key=lambda rival: (rival[0].frame is not None, rival[0].strength))
             if fusion := self._gather(home, strongest, set(self._gateways) - set(self._in_step())):
+                self.members = list(fusion.gateways)
                 self.joined = {index for index, gateway in enumerate(self._gateways) if gateway in fusion.gateways}
                 self.reach_s = self._clocks.reach_chips / home.channel.bandwidth_hz
                 yield fusion.burst

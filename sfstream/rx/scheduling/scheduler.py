@@ -91,14 +91,17 @@ class Scheduler(Generic[F]):
         self.buffer.append(baseband.start, baseband.iq)
         if not (preambles or self._attempts or self._signals):
             return
-        for preamble in sorted(preambles, key=lambda each: _stop_chip(each, self._size)):
-            # In order of time, so that the size of a batch makes no difference.
-            yield from self.advance(min(self.buffer.stop, 2 * _stop_chip(preamble, self._size)))
-            self._consider(preamble)
-        yield from self.advance(self.buffer.stop)
+        yield from self.take(preambles)
         oldest_chip = baseband.start // 2 - self.history_chirps * self._size
         self._signals = [signal for signal in self._signals if signal.pending or signal.extent.end > oldest_chip]
         self._acquired = [each for each in self._acquired if each.start_chip > oldest_chip]
+
+    def take(self, preambles: Sequence[Preamble]) -> Iterator[F]:
+        """Detections in the samples so far. They go in order of time, so that a batch's size makes no difference."""
+        for preamble in sorted(preambles, key=lambda each: _stop_chip(each, self._size)):
+            yield from self.advance(min(self.buffer.stop, 2 * _stop_chip(preamble, self._size)))
+            self._consider(preamble)
+        yield from self.advance(self.buffer.stop)
 
     @property
     def oldest_needed(self) -> int:
