@@ -8,11 +8,12 @@ from receiving import alone, on_air, outcomes
 
 from sfstream import Channel
 from sfstream.protocols.transmission import transmission
-from sfstream.rx.items import Baseband
+from sfstream.rx.items import Baseband, Detected, Preamble
 from sfstream.rx.tracking.alignment import moved
 from sfstream.rx.tracking.estimation import through_first_block
 from sfstream.rx.tracking.histories import normal_grid, split
 from sfstream.rx.tracking.prediction import predict
+from sfstream.sim.link import Impairments
 
 PAYLOAD = b"far"
 
@@ -64,3 +65,12 @@ def test_an_integer_ambiguity_that_sync_dropped_is_found_again(burst):
         if shift == max(view.ambiguity, key=view.ambiguity.get)
     }
     assert decoded(replace(burst, views=[replace(view, ambiguity=wrong)])) == [(PAYLOAD, True)]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_end_beyond_the_detectors_margin_is_tried(seed):
+    samples, channel = on_air(transmission(PAYLOAD, sf=9, m=4), -26.5, seed, Impairments())[0], Channel(sf=9)
+    samples[25_000 + 70 * 1024 :][: 6 * 1024] = samples[: 6 * 1024]  # by chance, the last chirps in reach are weak
+    early = Preamble(12_500 - 12 * 512, 64, 1.1, 30.0, coherence_chirps=64)  # its margin ends 20 chirps too soon
+    (found,) = alone("sync", [Detected(Baseband(samples, 0, channel), [early])])
+    assert decoded(found) == [(PAYLOAD, True)]

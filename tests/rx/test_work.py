@@ -133,3 +133,14 @@ def test_among_debris_modes_need_a_mask_or_a_long_preamble(monkeypatch, chirps, 
     for seed in range(12):
         synced(bare_run(chirps, seed), [sfstream.Preamble(150 * 128, chirps, 4, 30)], expects_debris)
     assert bool(tried) == are_tried
+
+
+def test_scoring_the_modes_leaves_work_to_follow_them_up(monkeypatch):
+    of_mode = Leads._of_mode
+
+    def costly(*arguments):
+        work.spend(hypotheses=0.1 / work.HYPOTHESIS_S)
+        return of_mode(*arguments)
+
+    monkeypatch.setattr(Leads, "_of_mode", costly)
+    assert outcomes(receive(*on_air(transmission(b"m4", sf=9, m=4), -24), Channel(sf=9))) == [(b"m4", True)]

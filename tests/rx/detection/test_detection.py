@@ -200,3 +200,27 @@ def test_pulses_that_come_once_a_block_are_told_from_a_preamble(chirps):
     assert share(2.3 * (rows % chirps == 0)) > 0.95
     assert share(2.3 * (rows % chirps == 2 * (rows > 64))) > 0.9  # two superblocks' values, side by side
     assert max(share(0.7), share(3.0 * (rows < 50)), share(2 * np.sin(rows / chirps))) < 0.01
+
+
+def settling_rows(rng, chirps, snr, drift_hz_s, settling_s):
+    """Of noise, with a preamble that ends at row 144 and lies midway between two columns."""
+    rows = (rng.standard_normal((160, 4 * 2**12), np.float32) / np.float32(2**0.5)).view(np.complex64)
+    rows[:, 2000:2002] = rows[:, 2000:2002] @ np.array([[1, 2 / np.pi], [0, (1 - 4 / np.pi**2) ** 0.5]], np.float32)
+    seconds = np.arange(chirps) * Channel().chirp_s
+    cycles = drift_hz_s * settling_s * (seconds + settling_s * np.expm1(-seconds / settling_s))
+    rows[144 - chirps : 144, 2000:2002] += 0.9 * snr**0.5 * np.exp(2j * np.pi * cycles)[:, None]
+    return Dechirped(Baseband(np.zeros(rows.size, np.complex64), 0, Channel()), rows)
+
+
+@pytest.mark.parametrize(("chirps", "snr"), [(128, 0.45), (96, 0.6)])
+@pytest.mark.parametrize(("drift_hz_s", "settling_s"), [(0, 5), (80, 3), (-80, 10)])
+def test_a_faint_preamble_is_added_up_whole_however_its_drift_dies_away(chirps, snr, drift_hz_s, settling_s):
+    rng, best = np.random.default_rng(chirps), []
+    for _ in range(8):
+        items = alone("detect", alone("window_accumulate", [settling_rows(rng, chirps, snr, drift_hz_s, settling_s)]))
+        found = [p for item in items for p in item.preambles if abs(p.start_chip % 2**12 - 1000) < 2]
+        best += sorted(found, key=lambda p: p.significance)[-1:]
+    assert len(best) >= 6
+    assert np.median([p.significance for p in best]) > chirps * snr - 42  # what so many trials cost, and the grid
+    jerks = [p.jerk / Channel().chirp_s ** 3 for p in best if p.jerk is not None]
+    assert np.median(jerks) == pytest.approx(-drift_hz_s / settling_s * np.exp(-1 / settling_s), abs=3)

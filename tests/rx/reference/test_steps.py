@@ -79,6 +79,15 @@ def test_the_mask_parts_timing_from_carrier_offset(paper):
     )
 
 
+@pytest.mark.parametrize("first", [0, 12, 44])
+def test_the_mask_is_found_from_any_short_sub_window_of_a_long_preamble(first):
+    mode = Mode(SF, 5, paper=True)
+    _, _, buffer = heard(mode, b"f", snr_db=-22)
+    chip = TRUTH.sto_chips - delimiter_chips(SF) - (64 - first) * (N + TRUTH.sfo_chips) - TRUTH.cfo_bins
+    offsets, _ = correlate_mask(buffer, SF, Detection(round(chip), 16, 1.7), [mode.opening], [0x12], N // 4, 0.001)
+    assert offsets[:2] == pytest.approx(TRUTH[:2], abs=0.6)
+
+
 def test_the_chip_sets_are_those_of_equation_7_and_add_in_phase_by_equation_9():
     value, sto = 200, np.array([0.25])
     chirp = np.exp(2j * np.pi * chirp_cycles(np.arange(2 * N) / 2 - sto[:, None], value, SF))
