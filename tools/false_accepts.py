@@ -23,6 +23,7 @@ from sfstream.sim.link import CHANNELS, bury, noise, radiate
 RATE_HZ, BANDWIDTH_HZ, FREQ_HZ = 500e3, 250e3, 433.92e6
 BANDS = (0, VERIFIED, 1e-3, 0.1)
 GAP_S = 0.012
+LONG_GAP_S = 1.5  # after a packet whose search takes more work than its airtime earns
 
 
 class Case(NamedTuple):
@@ -43,6 +44,9 @@ CASES = {
     "LoRa 4/5, 2 gateways": Case({"protocol": "lora", "cr": 5}, 4, (-15.5, -12), 0.065, 2),
     "SFusion m = 0, 4/5, 2 gateways": Case({"m": 0, "cr": 5}, 4, (-18, -14.5), 0.01, 2),
     "SFusion m = 0, 4/5, 4 gateways": Case({"m": 0, "cr": 5}, 4, (-19, -16), 0.005, 4),
+    "SFusion m = 3, 4/8": Case({"m": 3, "cr": 8}, 4, (-24.5, -21.5), 0.01),
+    "SFusion m = 4, 4/8, numbered": Case({"m": 4, "cr": 8, "node": 7}, 2, (-27, -24), 0.01),
+    "SFusion m = 3, 4/8, numbered, 2 gateways": Case({"m": 3, "cr": 8, "node": 7}, 4, (-26.5, -23.5), 0.01, 2),
     "LoRa 4/5, colliding": Case({"protocol": "lora", "cr": 5}, 4, (-11, 0), 0.1, load=3),
     "SFusion m = 0, 4/5, colliding": Case({"m": 0, "cr": 5}, 4, (-13, -2), 0.02, load=3),
 }
@@ -65,11 +69,13 @@ def verdicts(case: Case, count: int, seed: int) -> np.ndarray:
     rng = np.random.default_rng(seed)
     sent = [(rng.bytes(case.length), rng.uniform(*case.snrs_db), CHANNELS["crystal"].draw(rng)) for _ in range(count)]
 
+    gap_s = LONG_GAP_S if case.options.get("m", 0) >= 3 else GAP_S
+
     def heard_at(gateway: int) -> Iterator[np.ndarray]:
         rng = np.random.default_rng([seed, gateway])
         for payload, snr_db, impairments in sent:
             signal = radiate(transmission(payload, sf=7, **case.options), RATE_HZ, rng, impairments)
-            yield bury(signal * 10 ** (snr_db / 20), 0, RATE_HZ, BANDWIDTH_HZ, rng, GAP_S, GAP_S)
+            yield bury(signal * 10 ** (snr_db / 20), 0, RATE_HZ, BANDWIDTH_HZ, rng, GAP_S, gap_s)
 
     channel = sfstream.Channel(sf=7, protocols=case.options.get("protocol", "sfusion"))
     airs = [Air(heard_at(gateway)) for gateway in range(case.gateways)]

@@ -26,7 +26,7 @@ from sfstream.protocols.sfusion import M_VALUES, Mode
 from sfstream.support.errors import SfstreamError, require
 
 LONGEST_BYTES = 24
-MORE = 3  # times the trials, for a mode whose interval has no upper limit
+MORE, WIDEST_DB = 3, 2.0  # times the trials, for a mode whose interval is wider
 PURPOSE = {"command": "tools/sensitivity.py"}
 # Every m at the default SF and coding rate; then every other SF and coding rate at least twice, mostly where
 # packets are short and so cheap.
@@ -67,7 +67,7 @@ def table_text(measured: dict[Mode, Interval], trials: int, seed: int) -> str:
         "# SNR in dB, within the bandwidth, at which 90% of packets arrive, for m = 0 to 5: default pipeline, 250 kHz,",
         f"# `crystal` channel, payloads of {LONGEST_BYTES} bytes or as many as fit.",
         f"# Measured at seed {seed} (95% intervals), with {trials} packets each, "
-        f"or {MORE * trials} if those set no limit:",
+        f"or {MORE * trials} if those left one over {WIDEST_DB:g} dB wide:",
         *(f"#   {name(mode):20} {e.value:5.1f} ({e.low:.1f} to {e.high:.1f})" for mode, e in measured.items()),
         "# All others come from a least-squares fit to those, with one additive term each for SF, m, coding rate and",
         f"# packet format. Its residual standard error is {error_db:.2f} dB, and its largest miss "
@@ -101,8 +101,8 @@ def main(
     with showing_progress() as progress:
         run = Run(folder, trials, seed, workers, afresh=force, progress=progress)
         results = measure(map(threshold, MEASURED), run, PURPOSE)
-        unbounded = [each for each, result in results.items() if not math.isfinite(result.estimate.high)]
-        results |= measure(unbounded, replace(run, trials=MORE * trials, afresh=False), PURPOSE)
+        vague = [each for each, result in results.items() if result.estimate.high - result.estimate.low > WIDEST_DB]
+        results |= measure(vague, replace(run, trials=MORE * trials, afresh=False), PURPOSE)
     print_effort(results, folder)
     measured = {mode: results[threshold(mode)].estimate for mode in MEASURED}
     write_whole(output, table_text(measured, trials, seed).encode())

@@ -19,6 +19,7 @@ from sfstream.rx.tracking.track import Chirps, Track
 FEWEST_CHIRPS = 4
 PHASE_REFERENCE_SNR = 4.0  # summed over the neighbours on each side, from which a faint chirp's phase is judged
 LEAST_SNR = 0.2  # 128 such chirps are still too faint to detect
+SHORT_ROOM_CHIRPS = 64  # a track within so few is a worse hint than the detector's, and is not worth following again
 END_LLR = 14.0  # ends less likely than this, one in a million, are not tried
 PAST_END_LLR = 4 * -MISSING_LLR - 1  # a preamble is followed until it has missed as much as four loud chirps
 # Most false alarms fail a glance with an eighth of the beam, which seldom falls this far short of the whole beam's
@@ -46,7 +47,7 @@ class PreambleFit(NamedTuple):
     @property
     def may_run_on(self) -> bool:
         """Faint chirps leave its end so unsure that it could lie beyond the samples."""
-        return self.track.stop >= self.room and bool(self.ends[-1] > -END_LLR)
+        return self.track.stop >= self.room > SHORT_ROOM_CHIRPS and bool(self.ends[-1] > -END_LLR)
 
     @property
     def likely_ends(self) -> np.ndarray:
