@@ -16,6 +16,17 @@ from sfstream.io.recordings.storage import Segment, Storage
 from sfstream.support.errors import require
 from sfstream.support.log import warn
 
+PAGE_BYTES, LINE_BYTES = 4096, 64
+
+
+def _room(size: int, position: int) -> np.ndarray:
+    """For bytes from this place in a file, half a page from where they lie in theirs.
+
+    AMD's Zen 3 copies four times slower to a place just after that, which is where malloc puts a large array.
+    """
+    room, wanted = np.empty(size + PAGE_BYTES, np.uint8), (position + PAGE_BYTES // 2) // LINE_BYTES * LINE_BYTES
+    return room[(wanted - room.ctypes.data) % PAGE_BYTES :][:size]
+
 
 @dataclass(frozen=True)
 class Bytes:
@@ -75,7 +86,7 @@ class RawStorage(Storage):
                     frames = pipe.read(min(wanted, max(1, round(self.block_s * (self.rate_hz or 0)))), wanted)
                     size, has_ended = len(frames) + len(pipe.left_over) * pipe.has_ended, pipe.has_ended
                 else:
-                    frames = np.empty(wanted * self.frame_bytes, np.uint8)
+                    frames = _room(wanted * self.frame_bytes, file.tell())
                     size = file.readinto(frames)
                     has_ended = size < len(frames)
                 if count := self.source.whole_samples(size, self.frame_bytes):
