@@ -1,5 +1,7 @@
 """The bound on a channel's work. It is counted, so these tests need no clock."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from receiving import on_air, outcomes, receive
@@ -8,8 +10,10 @@ import sfstream
 from sfstream import Channel
 from sfstream.protocols.transmission import transmission
 from sfstream.rx import work
+from sfstream.rx.channel import kinds_on
 from sfstream.rx.receiver import Receiver
 from sfstream.rx.sync.frame_candidates import Leads
+from sfstream.rx.sync.naming import name_frame
 from sfstream.rx.sync.sync import EitherAcquirer, Sync
 from sfstream.stream import graph
 
@@ -133,6 +137,15 @@ def test_among_debris_modes_need_a_mask_or_a_long_preamble(monkeypatch, chirps, 
     for seed in range(12):
         synced(bare_run(chirps, seed), [sfstream.Preamble(150 * 128, chirps, 4, 30)], expects_debris)
     assert bool(tried) == are_tried
+
+
+@pytest.mark.parametrize(("significance", "waits"), [(5, [72]), (30, [72, 136, 264])])
+def test_only_a_clear_preamble_is_listened_to_again_for_a_frame(significance, waits):
+    def listen(chirps):
+        yield chirps
+
+    mask = SimpleNamespace(kind=kinds_on(Channel(protocols="sfusion"))[0], fit=SimpleNamespace(snr=1.6), llr=-2)
+    assert list(name_frame([mask], 1.6, significance, listen, decoder=None)) == waits
 
 
 def test_scoring_the_modes_leaves_work_to_follow_them_up(monkeypatch):

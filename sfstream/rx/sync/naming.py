@@ -44,5 +44,8 @@ def name_frame(
         is_whole = guess and guess.first and guess.first.block.chirps.stop <= heard
         # A step that has used all its work may be the last that the channel can pay for.
         is_whole = is_whole and guess and (guess.llr > best.llr or (lead > 0 and not work.is_allowed()))
-        if lead >= DECISIVE_LLR or is_whole or not repeats or copies > MOST_COPIES or copies * snr > FUTILE_SNR:
-            return Named(guess, 1 / (1 + math.exp(min(lead, 100)))) if guess and guess.llr >= 0 else None
+        guess = guess if guess and guess.llr >= 0 else None
+        # Only a packet well above its threshold has more copies than were heard, and its preamble is beyond doubt.
+        may_go_on = repeats and (guess or significance > DECISIVE_LLR)
+        if lead >= DECISIVE_LLR or is_whole or not may_go_on or copies > MOST_COPIES or copies * snr > FUTILE_SNR:
+            return Named(guess, 1 / (1 + math.exp(min(lead, 100)))) if guess else None
