@@ -63,10 +63,7 @@ class report_once(Operator):
 
     def process(self, item: object) -> Iterator[object]:
         if isinstance(item, Packet):
-            inputs, reach_s = (
-                self._fuser.joined,
-                self._fuser.reach_s,
-            )  # the graph is synchronous, so they are this packet's
+            inputs, reach_s = self._fuser.joined, self._fuser.reach_s  # this packet's, as the graph is synchronous
             for earlier, others in self._recent:
                 # One gateway can hear a payload twice, but not twice at once.
                 may_differ = inputs & others and abs(item.time_s - earlier.time_s) + reach_s > item.duration_s

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 from sfstream.rx import work
 from sfstream.rx.cancellation.cancel import check_rounds
-from sfstream.rx.cancellation.canceller import LEFT_CHIPS, LEFT_SHARE, chirp_snr
+from sfstream.rx.cancellation.canceller import HIDING_SNR_DB, LEFT_CHIPS, LEFT_SHARE, chirp_snr
 from sfstream.rx.cancellation.rebuilding import Rebuilt, rebuild
 from sfstream.rx.cancellation.rounds import AFTER_CHIRPS, BEFORE_CHIRPS, Span
 from sfstream.rx.cancellation.subtraction import subtract_from
+from sfstream.rx.decoding.measurement import measure
 from sfstream.rx.detection.dechirp import Dechirp
 from sfstream.rx.detection.detect import Detect
 from sfstream.rx.detection.window_accumulate import WindowAccumulate
@@ -69,6 +70,7 @@ class FusedCancel(Step):
         """As the decoder gave it, whatever later steps make of it."""
         burst = heard.burst if isinstance(heard, Combined) else heard
         if len(burst.views) != len(self._fuser.members):  # a user's step has chosen among them
+            self._places = {}
             return
         views = dict(zip(self._fuser.members, burst.views, strict=True))
         self._places = {gateway: _Place.of(view) for gateway, view in views.items()}
@@ -79,25 +81,29 @@ class FusedCancel(Step):
             own = replace(burst, views=[view])
             own_heard = replace(heard, burst=own) if isinstance(heard, Combined) else own
             if rebuilt := rebuild(own_heard, packet.payload, packet.node):
-                self._remove(gateway, rebuilt, chirp_snr(packet))
+                self._remove(gateway, rebuilt, replace(packet, snr_db=measure(view).snr_db))
 
-    def _remove(self, gateway: Gateway, rebuilt: Rebuilt, snr: float) -> None:
+    def _remove(self, gateway: Gateway, rebuilt: Rebuilt, packet: Packet) -> None:
+        """The packet has this gateway's SNR."""
         span, pulse = self._places[gateway]
         subtract_from(gateway.buffer, rebuilt)
         gateway.note_subtracted(pulse)
+        failed = [at for each in self._held if (at := each.places.get(gateway)) and at.span.overlaps(span)]
+        if not (failed or packet.snr_db > HIDING_SNR_DB or gateway.awaits_before(span.stop)):
+            return
         if sum(at is gateway and other.start < span.start < other.stop for at, other in self._searched) >= self._rounds:
             return
         self._searched.append((gateway, span))
-        start, chirp = span.start, 2 * 2**gateway.channel.sf
-        for place in (each.places[gateway] for each in self._held if gateway in each.places):
-            if place.span.overlaps(span):
-                gateway.reopen(place.pulse)
-                start = min(start, place.span.start)
+        for place in failed:
+            gateway.reopen(place.pulse)
+        start, chirp = min([span.start, *(place.span.start for place in failed)]), 2 * 2**gateway.channel.sf
         start = math.floor(start) - BEFORE_CHIRPS * chirp
         samples = gateway.buffer.read(start, math.ceil(span.stop) + AFTER_CHIRPS * chirp)
         detected = Receiver(Dechirp(), WindowAccumulate(), Detect()).run(Baseband(samples, start, gateway.channel))
         found = (preamble for each in detected for preamble in each.preambles)
-        gateway.acquire_again([each for each in found if not rebuilt.explains(LEFT_SHARE * snr, each, LEFT_CHIPS)])
+        left = LEFT_SHARE * chirp_snr(packet)
+        if uncovered := [each for each in found if not rebuilt.explains(left, each, LEFT_CHIPS)]:
+            gateway.acquire_again(uncovered)
 
     def process(self, packet: Packet) -> Iterator[Packet]:
         if packet.verified is not False:

@@ -33,8 +33,12 @@ class Fuser(ABC, Generic[F]):
         self._gateways: list[Gateway[F]] = []
         self._first_sample = 0
         self.members: list[Gateway[F]] = []  # behind the latest burst, in the order of its views
-        self.joined: set[int] = set()  # their inputs
         self.reach_s = 0.0  # how far apart their views of one packet may be
+
+    @property
+    def joined(self) -> set[int]:
+        """The inputs of `members`."""
+        return {index for index, gateway in enumerate(self._gateways) if gateway in self.members}
 
     @abstractmethod
     def _gather(self, home: Gateway[F], first: Any, absent: Collection[Gateway[F]]) -> Fusion | None:
@@ -94,7 +98,6 @@ class Fuser(ABC, Generic[F]):
             strongest, home = max(rivals, key=lambda rival: (rival[0].frame is not None, rival[0].strength))
             if fusion := self._gather(home, strongest, set(self._gateways) - set(self._in_step())):
                 self.members = list(fusion.gateways)
-                self.joined = {index for index, gateway in enumerate(self._gateways) if gateway in fusion.gateways}
                 self.reach_s = self._clocks.reach_chips / home.channel.bandwidth_hz
                 yield fusion.burst
 

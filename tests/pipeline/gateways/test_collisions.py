@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from sfstream import fuse_gateways, load_pipeline
+from sfstream.rx.cancellation import fused
 
 
 def summary(packets):
@@ -30,6 +31,15 @@ def test_packets_are_uncovered_one_under_another(air):
     sent = [air.send(0.2 + 0.0213 * index, air.rng.bytes(30), cr=5) for index in range(3)]
     packets = air.fuse(air.hear(2.4, [30, 12, -6]), air.hear(2.4, [28, 10, -6], 0.1))
     assert summary(packets) == sorted((payload, True, 2) for payload in sent)
+
+
+@pytest.mark.parametrize(("snrs_db", "searches"), [((-10, -10), 0), ((-10, 10), 1)])
+def test_a_lone_packet_is_searched_under_only_where_it_could_hide_another(air, monkeypatch, snrs_db, searches):
+    built, receiver = [], fused.Receiver
+    monkeypatch.setattr(fused, "Receiver", lambda *steps: built.append(1) or receiver(*steps))
+    sent = air.send(0.2, air.rng.bytes(12), cr=5)
+    assert summary(air.fuse(*(air.hear(1.4, [snr_db]) for snr_db in snrs_db))) == [(sent, True, 2)]
+    assert len(built) == searches
 
 
 def test_a_packet_that_nothing_mends_is_reported_once_and_before_the_end(air):
