@@ -11,6 +11,12 @@ from sfstream.support.arguments import checks_arguments
 from sfstream.support.errors import require
 
 
+def phasors(cycles: np.ndarray) -> np.ndarray:
+    """In single precision, however many whole cycles have passed."""
+    radians = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
+    return np.cos(radians) + 1j * np.sin(radians)
+
+
 def chirp_cycles(chip: np.ndarray | float, value: np.ndarray | float, sf: int) -> np.ndarray:
     """An up-chirp's phase, `chip` chips in. It is zero at both ends, whatever the value."""
     size = 2**sf

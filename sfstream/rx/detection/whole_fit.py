@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from sfstream.kernels.strips import SIDE_COLUMNS
+from sfstream.phy.chirps import phasors
 from sfstream.rx.detection.courses import Crystals, Fit
 
 SUMMED_ROWS = 32  # the rows are summed down to so many, within which no course nearby turns far
@@ -34,17 +35,12 @@ class _Grid(NamedTuple):
         """So many steps either way, without the corners."""
         places = np.array(list(product(*(range(-count, count + 1) for count in counts))))
         points = places[((places / (np.array(counts) + 0.75)) ** 2).sum(axis=1) <= 1] * steps
-        return cls(points, _unturns(_polynomials(SUMMED_ROWS) @ points.T))
+        return cls(points, phasors(-_polynomials(SUMMED_ROWS) @ points.T))
 
 
 @cache
 def _polynomials(rows: int) -> np.ndarray:
     return legvander((2 * np.arange(rows) + 1) / rows - 1, 3)[:, 1:]
-
-
-def _unturns(cycles: np.ndarray) -> np.ndarray:
-    radians = (-2 * np.pi * cycles).astype(np.float32)
-    return np.cos(radians) + 1j * np.sin(radians)
 
 
 @cache
@@ -77,9 +73,8 @@ class WholeSearch:
         course, ends = self._scales * (pieces.doppler, pieces.drift, pieces.jerk), np.array(line)
         centres = np.floor(ends @ self._down + 0.5) - SIDE_COLUMNS
         for grid, nudges, runs in zip(self._grids, (_NUDGES, _NUDGES / 2), (slice(1), slice(None)), strict=True):
-            pulses = _between(strip, (ends + nudges) @ self._down - centres) * _unturns(
-                _polynomials(self._rows) @ course
-            )
+            unturns = phasors(-(_polynomials(self._rows) @ course))
+            pulses = _between(strip, (ends + nudges) @ self._down - centres) * unturns
             sums = (pulses.reshape(len(nudges), SUMMED_ROWS, -1).sum(axis=2) * _run_weights()[runs]) @ grid.unturns
             powers = (sums.real**2 + sums.imag**2).max(axis=0)
             scores = powers.max(axis=0) / self._rows - self._penalties(course + grid.points)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sfstream.phy.chirps import payload_cycles
+from sfstream.phy.chirps import payload_cycles, phasors
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS
 from sfstream.rx import work
 from sfstream.rx.demodulation.combining import SoftChirps
@@ -115,7 +115,7 @@ class Strips:
             cycles = shifts * (shifts / size - self._shift(first))
         if shares is not None:
             outputs = np.vecdot(shares[rows[:, :, 0]], outputs)[..., None]
-        return Piece(soft, first, rows[:, :, 0], values[:, :, 0], outputs * _turns(cycles)[..., None])
+        return Piece(soft, first, rows[:, :, 0], values[:, :, 0], outputs * phasors(cycles)[..., None])
 
     @cached_property
     def _histories(self) -> tuple[Histories, np.ndarray]:
@@ -171,11 +171,6 @@ class Strips:
 def _powers(by_path: np.ndarray) -> np.ndarray:
     squares = np.einsum("p...,p...->...", *[by_path.view(np.float32)] * 2)
     return squares[..., ::2] + squares[..., 1::2]
-
-
-def _turns(cycles: np.ndarray) -> np.ndarray:
-    radians = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
-    return np.cos(radians) + 1j * np.sin(radians)
 
 
 def _widened(paths: Paths, leak: float) -> Paths:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from sfstream.rx.reference.paper.signal import Fit, phasor, up_chirp, windows
+from sfstream.phy.chirps import phasors
+from sfstream.rx.reference.paper.signal import Fit, up_chirp, windows
 
 
 def chip_sets(samples: np.ndarray, sf: int, stos: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -12,14 +13,14 @@ def chip_sets(samples: np.ndarray, sf: int, stos: np.ndarray) -> tuple[np.ndarra
     """
     size = 2**sf
     dechirped = samples * up_chirp(sf).conj()
-    spectra = np.fft.fft(dechirped * phasor(np.outer(stos, np.arange(2 * size) / (2 * size))))
+    spectra = np.fft.fft(dechirped * phasors(np.outer(stos, np.arange(2 * size) / (2 * size))))
     return spectra[:, :size], spectra[:, size:]
 
 
 def compensate(samples: np.ndarray, sf: int, stos: np.ndarray) -> np.ndarray:
     """Eq. 9: Y = g1 + g2 exp(-j2πτ)."""
     g1, g2 = chip_sets(samples, sf, stos)
-    return g1 + g2 * phasor(-stos)[:, None]
+    return g1 + g2 * phasors(-stos)[:, None]
 
 
 def magnitudes(fit: Fit, times: np.ndarray, slope: int = 1) -> np.ndarray:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sfstream.phy.chirps import phasors
 from sfstream.rx.buffer import SampleBuffer
-from sfstream.rx.reference.paper.signal import phasor
 
 LAGS = 4  # to a chip
 
@@ -40,7 +40,7 @@ class Line(NamedTuple):
         return (times - self.middle) * (self.bins + self.drift / 2 * (times - self.middle))
 
     def peaks(self, ups: np.ndarray, times: np.ndarray, size: int) -> np.ndarray:
-        return at_chips(ups, self.chips(times, size)) * phasor(-self.cycles(times))
+        return at_chips(ups, self.chips(times, size)) * phasors(-self.cycles(times))
 
 
 def at_chips(lagged: np.ndarray, chips: np.ndarray) -> np.ndarray:
@@ -51,7 +51,7 @@ def best_line(ups: np.ndarray, times: np.ndarray, around: Line, reach: float, dr
     """Of those whose ends lie within `reach` chips of this one's."""
     middle, best, best_height = float(times.mean()), around, 0.0
     chip, span = around.chip + (middle - around.middle) * around.walk, np.ptp(times)
-    unturn, steps = phasor(-np.outer(drifts / 2, (times - middle) ** 2)), reach * np.linspace(-1, 1, 7)
+    unturn, steps = phasors(-np.outer(drifts / 2, (times - middle) ** 2)), reach * np.linspace(-1, 1, 7)
     for first, last in product(steps, steps):
         line = Line(middle, chip + (first + last) / 2, around.walk + (last - first) / span, 0, 0)
         heights = np.abs(np.fft.fft(line.peaks(ups, times, size) * unturn, 4 * len(times)))

@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from sfstream.phy.chirps import phasors
 from sfstream.protocols.catalogue import LONGEST_PREAMBLE
 from sfstream.rx.reference.paper.noise import excess
-from sfstream.rx.reference.paper.signal import DELIMITER_LENGTH, Fit, ThreeOffsets, despread, phasor, windows
+from sfstream.rx.reference.paper.signal import DELIMITER_LENGTH, Fit, ThreeOffsets, despread, windows
 
 MAX_SFO = 100e-6  # a node's 40 ppm and a dongle's 60
 SEGMENTS = 128  # a chirp is summed down to this many values, which keeps 64 bins on either side of its peak
@@ -58,7 +59,7 @@ def estimate_offsets(fit: Fit, pilots: Sequence[int] = ()) -> Fit:
         sfos = sfo + _grid(sfo_span, sfo_step / fineness)
         walk = np.outer(sfos, lags)
         g1, g2 = _at(sets, tones[:, None, None] - walk)
-        totals = np.array([np.abs(g1 + g2 * phasor(-(each + walk))).sum(axis=-1) for each in stos])
+        totals = np.array([np.abs(g1 + g2 * phasors(-(each + walk))).sum(axis=-1) for each in stos])
         best = np.unravel_index(totals.argmax(), totals.shape)
         sto, tone, sfo = stos[best[0]], tones[best[1]], sfos[best[2]]
     old = fit.offsets

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfstream.phy.chirps import chirp_cycles
+from sfstream.phy.chirps import chirp_cycles, phasors
 from sfstream.rx.buffer import SampleBuffer
 
 DELIMITER_LENGTH = 4.25  # in chirps: two of the sync word and 2.25 down-chirps
@@ -44,26 +44,21 @@ class Fit:
         return float(self.locate(np.array([time]))[0][0])
 
 
-def phasor(cycles: np.ndarray) -> np.ndarray:
-    angles = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
-    return np.cos(angles) + 1j * np.sin(angles)
-
-
 @cache
 def up_chirp(sf: int) -> np.ndarray:
     """Eq. 1 for the value 0."""
-    return phasor(chirp_cycles(np.arange(2 * 2**sf) / 2, 0, sf))
+    return phasors(chirp_cycles(np.arange(2 * 2**sf) / 2, 0, sf))
 
 
 def windows(buffer: SampleBuffer, sf: int, starts: np.ndarray, cfos: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One chirp of samples from each start, without δ and the noise outside the band; and the τ that each has left."""
     size, firsts = 2**sf, np.rint(2 * starts).astype(int)
     samples = np.stack([buffer.read(first, first + 2 * size) for first in firsts])
-    spectra = np.fft.fft(samples * phasor(-np.outer(cfos, np.arange(2 * size) / (2 * size))))
+    spectra = np.fft.fft(samples * phasors(-np.outer(cfos, np.arange(2 * size) / (2 * size))))
     spectra[:, size // 2 : -size // 2] = 0
     return np.fft.ifft(spectra), starts - firsts / 2
 
 
 def despread(samples: np.ndarray, sf: int, stos: np.ndarray, value: int, slope: int = 1) -> np.ndarray:
     """Windows over the chirp that they are thought to hold. If that and the offsets are right, a constant is left."""
-    return samples * phasor(-slope * chirp_cycles(np.arange(2 * 2**sf) / 2 - stos[:, None], value, sf))
+    return samples * phasors(-slope * chirp_cycles(np.arange(2 * 2**sf) / 2 - stos[:, None], value, sf))

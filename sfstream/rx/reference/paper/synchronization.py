@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sfstream.phy.chirps import chirp_cycles, payload_cycles, sync_values
+from sfstream.phy.chirps import chirp_cycles, payload_cycles, phasors, sync_values
 from sfstream.phy.modem import FIRST_BLOCK_CHIRPS, delimiter_chips
 from sfstream.protocols.frame import Opening
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.reference.paper.correlation import Line, at_chips, best_line, correlations, end_of
 from sfstream.rx.reference.paper.detection import SUB_WINDOWS, Detection
-from sfstream.rx.reference.paper.signal import DELIMITER_LENGTH, ThreeOffsets, phasor, up_chirp
+from sfstream.rx.reference.paper.signal import DELIMITER_LENGTH, ThreeOffsets, up_chirp
 
 MASKED_POWER = 10.0  # a detection's level, squared, above which magnitudes find any mask
 REACH_CHIPS = 3.0  # by which each end of a preamble may lie beside its detection; it would not have been detected else
@@ -133,7 +133,7 @@ def _slide(
         """One chirp's part of the sum, for each end and whole bin."""
         turned = fraction * (value > 0)  # or the parts on either side of its fold would not add
         if (value, slope) not in lagged:
-            template = phasor(slope * chirp_cycles(chip, value, sf) + turned * (chip / size - 0.5))
+            template = phasors(slope * chirp_cycles(chip, value, sf) + turned * (chip / size - 0.5))
             lagged[value, slope] = correlations(
                 buffer, sf, origin + first * size, len(ends) + 7 + FIRST_BLOCK_CHIRPS, template
             )
@@ -143,7 +143,7 @@ def _slide(
         cycles = line.cycles(times) + is_payload * payload_cycles(sf) + whole * (time % 1 - is_payload / size)
         cycles = cycles - whole * value / size + (1 - slope) * bins**2 / (2 * size)
         peaks = at_chips(lagged[value, slope], chips)
-        return peaks / np.maximum(np.abs(peaks) / loudest, 1) * phasor(-cycles)
+        return peaks / np.maximum(np.abs(peaks) / loudest, 1) * phasors(-cycles)
 
     # Lines that the preamble cannot tell from the best may part by half a turn behind it, so the mask tries them too.
     others = [
@@ -151,7 +151,7 @@ def _slide(
     ]
 
     def unturned(times: np.ndarray) -> np.ndarray:
-        return phasor(-np.stack([other.cycles(times) for other in others], axis=-2))
+        return phasors(-np.stack([other.cycles(times) for other in others], axis=-2))
 
     def total(chirps: list[tuple[float, int, int]]) -> np.ndarray:
         """As (ends, other lines, whole bins)."""
