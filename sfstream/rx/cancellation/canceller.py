@@ -14,6 +14,7 @@ from sfstream.rx.channel import Channel
 from sfstream.rx.duplicates import is_repeat
 from sfstream.rx.items import Burst, Combined, Preamble
 from sfstream.rx.packet import Packet
+from sfstream.rx.scheduling.vain import VainSearches
 
 HIDING_SNR_DB = -6.0  # a fainter packet adds under 1 dB to the noise, so a preamble shows through it
 # What a subtraction leaves of a chirp in the worst fading, and how far from its pulse: beyond the envelope's fit.
@@ -36,7 +37,8 @@ class Canceller:
         self._budgets = [work.Budget(channel.bandwidth_hz) for _ in range(rounds)]  # each outlives its round
         self.residual, self.rounds = SampleBuffer(joins=True), [Round(channel)]
         self._first = self.rounds[0].progress = first
-        first.take_over(None, self.rounds[0].pass_on)
+        self._in_vain = VainSearches()
+        first.take_over(None, self._in_vain, self.rounds[0].pass_on)
         self._unsubtracted: list[Rebuilt] = []  # until a search needs them gone
         self._decoded: list[Packet] = []
         self._removed: list[tuple[Span, Rebuilt, float]] = []  # with the SNR of their chirps
@@ -106,7 +108,8 @@ class Canceller:
 
     def _listener(self, depth: int) -> Listener:
         listener, may_pass_on = self._listen(self.rounds[depth]), depth < min(PASSING_ROUNDS, self._most_rounds)
-        listener.progress.take_over(self._budgets[depth - 1], self.rounds[depth].pass_on if may_pass_on else None)
+        pass_on = self.rounds[depth].pass_on if may_pass_on else None
+        listener.progress.take_over(self._budgets[depth - 1], self._in_vain, pass_on)
         return listener
 
     def _forget_before(self, sample: float) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from sfstream.protocols.catalogue import LONGEST_PREAMBLE, longest_packet_chirps
 from sfstream.rx.items import Baseband, Preamble
 from sfstream.rx.scheduling.synchroniser import Synchroniser
+from sfstream.rx.scheduling.vain import VainSearches
 from sfstream.rx.step import AnyStep
 from sfstream.rx.work import Budget
 
@@ -25,11 +26,13 @@ class Progress:
         lag_s = (2 * LONGEST_PREAMBLE + longest_packet_chirps(channel.sf)) * channel.chirp_s + BATCHING_S
         self._presumed = baseband.start + len(baseband.iq) - 2 * lag_s * channel.bandwidth_hz
 
-    def take_over(self, budget: Budget | None, leave_to_later: Callable[[Preamble], None] | None) -> None:
+    def take_over(
+        self, budget: Budget | None, in_vain: VainSearches, leave_to_later: Callable[[Preamble], None] | None
+    ) -> None:
         """Only the later rounds are given a budget."""
         if self._sync:
             self._sync.budget, self._sync.leave_to_later = budget, leave_to_later
-            self._sync.acquirer.expects_debris = budget is not None
+            self._sync.acquirer.expects_debris, self._sync.acquirer.in_vain = budget is not None, in_vain
 
     def retract(self, is_explained: Callable[[Preamble], bool]) -> None:
         """Detections that the steps could make nothing of."""

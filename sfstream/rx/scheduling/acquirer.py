@@ -10,6 +10,7 @@ from sfstream.protocols.frame import Frame
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import DELIMITER_CHIRPS, Burst, Preamble
+from sfstream.rx.scheduling.vain import VainSearches
 
 MASK_CHIRPS = DELIMITER_CHIRPS + FIRST_BLOCK_CHIRPS + 1  # the quarter down-chirp rounded up
 SURE = 0.01  # a frame that is less likely than this to be another is not in doubt
@@ -136,6 +137,7 @@ class Acquirer(ABC, Generic[F]):
     history_chirps: ClassVar[int]  # before the newest sample, which an acquisition that begins now may need
     keeps_order: ClassVar[bool] = False  # a packet then waits for the acquisitions that began before it
     expects_debris = False  # of subtracted packets. In other samples, a short or broken run is more likely a fade.
+    in_vain: VainSearches | None = None  # shared by the rounds of one `cancel`
 
     def history_for(self, reach_chirps: int) -> int:
         """`history_chirps`, behind a detector that looks back only so far."""

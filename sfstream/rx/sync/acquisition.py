@@ -8,12 +8,14 @@ import numpy as np
 
 from sfstream.protocols.catalogue import LONGEST_PREAMBLE, SHORTEST_OWN_PREAMBLE
 from sfstream.protocols.frame import Kind
+from sfstream.rx import work
 from sfstream.rx.buffer import SampleBuffer
 from sfstream.rx.channel import Channel
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.demodulation.matched_filter import MatchedFilter
 from sfstream.rx.items import Baseband, Preamble
 from sfstream.rx.scheduling.acquirer import MASK_CHIRPS
+from sfstream.rx.scheduling.vain import Search, VainSearches
 from sfstream.rx.sync.column_scores import TELLING_MASK_SNR
 from sfstream.rx.sync.frame_sync import FrameHypothesis, slide_mask, unaliased_cfo
 from sfstream.rx.sync.identification import DECISIVE_LLR
@@ -66,6 +68,7 @@ def _is_debris(hypothesis: FrameHypothesis) -> bool:
 class TrackedAcquisition:
     is_cheap = is_locked = expects_debris = False
     least_significance, least_to_name = LEAST_SIGNIFICANCE, -math.inf  # with less: dropped; left without a frame
+    in_vain: VainSearches | None = None
 
     def __init__(
         self,
@@ -180,16 +183,24 @@ class TrackedAcquisition:
     def _identify(self, masked: FrameSync) -> Generator[int, None, FrameSync]:
         best, tracks = masked.hypothesis, MaskTracks(masked)
         spread = max(each.end for each in masked.rivals) - best.end
-        searched = max(0, 2 * round(masked.chip(1)) - self.first_sample)
+        searched = payload = max(0, 2 * round(masked.chip(1)) - self.first_sample)
+        searches: list[Search] = []
 
         def listen(heard: int) -> Generator[int, None, Tracks | None]:
             nonlocal searched
             baseband = yield from self._wait(masked.chip(heard + spread))
             is_new, searched = baseband.iq[searched:].any(), len(baseband.iq)
+            iq = baseband.iq[payload:][: 2 * self._size * (heard - 1)]
+            search = Search(masked.chip(0), masked.significance, best.llr, heard, float(np.vdot(iq, iq).real))
+            if self.expects_debris and self.in_vain is not None and search in self.in_vain:
+                return None
+            searches.append(search)
             filter = MatchedFilter(baseband, best.fit.track.filter.noise_gain)
             return (lambda mask: [replace(tracks[mask], filter=filter)]) if is_new else None
 
         if not (named := (yield from name_frame(masked.rivals, best.fit.snr, masked.promise, listen, self._decoder))):
+            if self.in_vain is not None and work.is_allowed():  # or the last was cut short
+                self.in_vain.note(searches)
             return masked
         (mask, frame, llr, first), error = named
         return replace(

@@ -18,7 +18,7 @@ FEWEST_LEADS, MOST_LEADS, LEADS_PER_SIGNIFICANCE = 15, 120, 5.0  # a likely fals
 CLEAR_MASK_SNR, MOST_MASKLESS_LEADS = 2.5, 8
 
 Tracks = Callable[[FrameHypothesis], Sequence[Track]]  # each gateway's, through that mask
-# Waits for so many payload chirps. Gives no tracks if those add nothing: a gap, or what follows the stream's end.
+# Waits for so many payload chirps. Gives no tracks if those add nothing: a gap, the stream's end, or no news.
 Listen = Callable[[int], Generator[int, None, Tracks | None]]
 
 

@@ -27,7 +27,7 @@ class TrackingAcquirer(Acquirer[FrameSync]):
 
     def acquire(self, preamble: Preamble, channel: Channel, buffer: SampleBuffer) -> TrackedAcquisition:
         acquisition = TrackedAcquisition(preamble, channel, kinds_on(channel), buffer, self.decoder, self.coherent)
-        acquisition.expects_debris = self.expects_debris
+        acquisition.expects_debris, acquisition.in_vain = self.expects_debris, self.in_vain
         return acquisition
 
     def mimics(self, packet: Extent, preamble: Preamble, size: int) -> bool:
