@@ -43,7 +43,7 @@ class Mosquitto:
     The subscriber hears every topic, and misses nothing across `stop` and `start`: the broker stores its session.
     """
 
-    def __init__(self, folder, login=None, tls=False):
+    def __init__(self, folder, login=None, tls=False, acl=None):
         self._mqtt, self._mosquitto = pytest.importorskip("paho.mqtt.client"), _program("mosquitto")
         self.port, self.login, self.ca = free_port(), login, folder / "broker.pem" if tls else None
         self.messages = []
@@ -53,6 +53,9 @@ class Mosquitto:
         if login:
             subprocess.run([_program("mosquitto_passwd"), "-c", "-b", folder / "passwords", *login], check=True)
             lines.append(f"password_file {folder / 'passwords'}")
+        if acl:
+            (folder / "acl").write_text(acl)
+            lines.append(f"acl_file {folder / 'acl'}")
         if tls:
             request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2 -subj /CN=broker"
             files = ["-addext", f"subjectAltName=IP:{HOST}", "-keyout", folder / "broker.key", "-out", self.ca]

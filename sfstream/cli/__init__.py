@@ -8,11 +8,13 @@ import sys
 from collections.abc import Sequence
 from itertools import pairwise
 
+from sfstream.cli.signals import Terminated, unwinding_on_signals
 from sfstream.cli.terminal import discard, say
-from sfstream.support.errors import SfstreamError, require
+from sfstream.support.errors import SfstreamError, describe_os_error, require
 
 EXIT_FAILED = 1
 EXIT_INTERRUPTED = 130
+EXIT_SIGNALLED = 128  # plus the signal's number, as shells report it
 OUT_OF_MEMORY = "out of memory; a lower sample rate, fewer channels or a shorter --duration needs less"
 
 
@@ -55,7 +57,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logger, handler = logging.getLogger("sfstream"), _ToStderr(logging.WARNING)
     logger.addHandler(handler)
     try:
-        code = _run(list(sys.argv[1:] if arguments is None else arguments))
+        with unwinding_on_signals():
+            code = _run(list(sys.argv[1:] if arguments is None else arguments))
         sys.stdout.flush()
         return code
     except BrokenPipeError:  # the reader has what it wanted, as with `| head`
@@ -63,10 +66,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     except KeyboardInterrupt:
         return EXIT_INTERRUPTED
+    except Terminated as stop:
+        return EXIT_SIGNALLED + stop.number
     except SfstreamError as error:
         _say(f"error: {OUT_OF_MEMORY if isinstance(error.__cause__, MemoryError) else error}")
     except OSError as error:
-        _say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error.strerror or error}")
+        _say(f"error: {f'{error.filename}: ' if error.filename else ''}{describe_os_error(error)}")
     except MemoryError:
         _say(f"error: {OUT_OF_MEMORY}")
     finally:

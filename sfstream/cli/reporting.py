@@ -174,9 +174,10 @@ class Reporting:
             to_broker(packets, broker, ca=self.mqtt_ca, start_time=start_time)
         if self.forward is not None:
             from sfstream.io.network.addresses import parse_server
-            from sfstream.io.network.forwarder import to_network_server
+            from sfstream.io.network.forwarder import NO_DOWNLINKS, to_network_server
             from sfstream.io.network.semtech import own_eui, parse_eui
 
             server, eui = parse_server(self.forward), parse_eui(self.gateway_eui) if self.gateway_eui else own_eui()
-            say(f"Forwarding LoRa uplinks to {server} as gateway {eui.hex().upper()}")
+            say(f"Forwarding LoRa uplinks to {server} as gateway {eui.hex().upper()}, which must be registered there.")
+            say(f"{NO_DOWNLINKS}.")
             to_network_server(packets, server, eui, start_time=start_time)

@@ -1,14 +1,19 @@
-"""The rule that nothing is overwritten unasked."""
+"""What every writer checks first, so that nothing is overwritten unasked, and how it reports a failure."""
 
 import os
 import shutil
 import stat
+import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import TextIO
 
 from sfstream.io.companions import files_of
-from sfstream.support.errors import SfstreamError, require
+from sfstream.support.errors import SfstreamError, describe_os_error, require
+from sfstream.support.log import warn
+
+LARGE_BYTES = 1e9
 
 
 def check_target(path: Path, overwrite: bool, *, zarr: bool = False) -> None:
@@ -24,6 +29,21 @@ def check_target(path: Path, overwrite: bool, *, zarr: bool = False) -> None:
         require(replaceable, f"{path} is a directory{' that is no Zarr recording' * zarr}, and will not be replaced")
     writable = os.access(path if path.exists() else folder, os.W_OK)
     require(writable, f"cannot write {path}: permission denied")
+
+
+def _size(count: float) -> str:
+    unit, scale = ("TB", 1e12) if count >= 1e12 else ("GB", 1e9) if count >= 1e9 else ("MB", 1e6)
+    return f"{count / scale:.1f} {unit}"
+
+
+def check_room(path: Path, size_bytes: float, signal_s: float) -> None:
+    """Refuse samples that cannot fit on the disk, and announce a file whose size the user may not have foreseen."""
+    what = f"{signal_s:.0f} s of samples, up to {_size(size_bytes)}"
+    with suppress(OSError):  # a missing folder is reported by the writer
+        free_bytes = shutil.disk_usage(path.absolute().parent).free
+        require(size_bytes <= free_bytes, f"{path} would hold {what}, but its disk has {_size(free_bytes)} free")
+    if size_bytes >= LARGE_BYTES:
+        warn(f"{path} will hold {what}")
 
 
 def check_apart(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
@@ -68,5 +88,17 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def write_error(path: Path, error: OSError, consequence: str = "") -> SfstreamError:
-    return SfstreamError(f"cannot write {path}: {error.strerror or error}{consequence}")
+def write_error(path: Path | str, error: OSError, consequence: str = "") -> SfstreamError:
+    return SfstreamError(f"cannot write {path}: {describe_os_error(error)}{consequence}")
+
+
+def write_text(file: TextIO, text: str) -> None:
+    """At once. A reader that has gone away is no failure, so BrokenPipeError passes."""
+    try:
+        file.write(text)
+        file.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        name = "standard output" if file is sys.stdout else str(getattr(file, "name", "the packets"))
+        raise write_error(name, error) from error

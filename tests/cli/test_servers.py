@@ -2,6 +2,9 @@
 
 import json
 import socket
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 from mosquitto_broker import HOST, Mosquitto, free_port
@@ -37,3 +40,13 @@ def test_the_broker_gets_what_json_prints(run_command, recordings, tmp_path, mon
 def test_a_url_in_the_wrong_place_keeps_its_password(run_command, words):
     done = run_command(*words, "mqtt://me:hunter2@127.0.0.1/topic")
     assert done.code == 1 and "after --output" in done.err and "hunter2" not in done.err + done.out
+
+
+@pytest.mark.needs("/dev/full")
+@pytest.mark.parametrize("words", [["--json"], []])
+def test_a_full_disk_behind_standard_output_is_named(recordings, words):
+    with Path("/dev/full").open("w") as full:
+        command = [sys.executable, "-m", "sfstream", "replay", recordings[0], *words]
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True, check=False)
+    assert done.returncode == 1 and "error: cannot write standard output: disk full" in done.stderr
+    assert ".py" not in done.stderr

@@ -82,6 +82,7 @@ class Courier:
             self._given_up += 1
 
     def _reached(self) -> None:
+        """The server has shown that it works, and not only that it accepts a connection."""
         if self._trouble:
             warn(f"{self.name}: the server answers now")
         self._trouble, self._retry_s = None, FIRST_RETRY_S

@@ -17,6 +17,11 @@ from sfstream.support.log import warn
 KEEP_ALIVE_S = 10.0
 STAT_S = 30.0
 ACK_S = 2.0
+SPACING_S = 0.002  # The Things Stack drops a gateway's datagrams beyond 10 in 10 ms
+NO_DOWNLINKS = (
+    "sfstream only receives, so keep downlinks from it: on The Things Stack set its downlink_path_constraint to NEVER; "
+    "on ChirpStack put it in a tenant of its own whose gateways are private for downlinks"
+)
 
 
 class _Gateway(Courier):
@@ -31,7 +36,7 @@ class _Gateway(Courier):
         self._in_flight: dict[bytes, float] = {}  # when each uplink was sent, by token
         self._stat_token: bytes | None = None
         self._pull: tuple[bytes, float] | None = None
-        self._is_answered = False
+        self._is_answered, self._next_send_at = False, 0.0
 
     def _converse(self) -> None:
         addresses = socket.getaddrinfo(self._server.host, self._server.port, type=socket.SOCK_DGRAM)
@@ -80,9 +85,14 @@ class _Gateway(Courier):
 
     def _send(self, link: socket.socket, kind: int, body: bytes = b"") -> bytes:
         token = (next(self._tokens) % 2**16).to_bytes(2)
-        link.send(semtech.datagram(kind, token, self._eui, body))
+        self._send_paced(link, semtech.datagram(kind, token, self._eui, body))
         self._counts["pushed"] += kind == semtech.PUSH_DATA
         return token
+
+    def _send_paced(self, link: socket.socket, datagram: bytes) -> None:
+        time.sleep(max(0, self._next_send_at - time.monotonic()))
+        link.send(datagram)
+        self._next_send_at = time.monotonic() + SPACING_S
 
     def _listen(self, link: socket.socket) -> None:
         try:
@@ -100,11 +110,10 @@ class _Gateway(Courier):
             self.delivered += self._in_flight.pop(token, None) is not None
         elif kind == semtech.PULL_RESP:
             # The protocol has no error for "cannot transmit"; the nearest says that the frequency is not supported.
-            link.send(
-                semtech.datagram(semtech.TX_ACK, token, self._eui, semtech.body_of(txpk_ack={"error": "TX_FREQ"}))
-            )
+            refusal = semtech.body_of(txpk_ack={"error": "TX_FREQ"})
+            self._send_paced(link, semtech.datagram(semtech.TX_ACK, token, self._eui, refusal))
             if not self._counts["dwnb"]:
-                warn(f"{self.name}: the server asks for downlinks, which are refused: sfstream only receives")
+                warn(f"{self.name}: a downlink was given to this gateway, and is lost. {NO_DOWNLINKS}")
             self._counts["dwnb"] += 1
 
     def _stat(self) -> bytes:

@@ -17,9 +17,11 @@ from sfstream.support.errors import SfstreamError
 
 if TYPE_CHECKING:
     from paho.mqtt.client import Client
+    from paho.mqtt.enums import MQTTProtocolVersion
 
 KEEP_ALIVE_S = 30
 LOGIN_S = 10.0
+STEADY_S = 10.0  # a connection that lasts so long is sound, though nothing was published
 
 
 def require_paho() -> None:
@@ -39,6 +41,10 @@ def tls_context(ca: Path | None) -> ssl.SSLContext:
         raise SfstreamError(f"cannot read {ca}: {error.strerror}") from None
 
 
+class _Ended(ConnectionError):
+    """The broker was reached, and then refused or hung up."""
+
+
 class _Publisher(Courier):
     """Each connection gets a new client, so that paho has no queue of its own beside the bounded one."""
 
@@ -48,12 +54,13 @@ class _Publisher(Courier):
         self._client_id = f"sfstream{secrets.token_hex(7)}"
         self._in_flight: dict[int, bytes] = {}
         self._refusal: str | None = None
+        self._window, self._knows_version = MAX_IN_FLIGHT, False
 
-    def _new_client(self) -> "Client":
+    def _new_client(self, version: "MQTTProtocolVersion") -> "Client":
         from paho.mqtt.client import Client
         from paho.mqtt.enums import CallbackAPIVersion
 
-        client = Client(CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False)
+        client = Client(CallbackAPIVersion.VERSION2, self._client_id, protocol=version, reconnect_on_failure=False)
         client.on_connect, client.on_publish = self._on_connect, self._on_publish
         client.max_inflight_messages = MAX_IN_FLIGHT
         if self._broker.username:
@@ -63,16 +70,32 @@ class _Publisher(Courier):
         return client
 
     def _on_connect(self, client: "Client", userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
+        self._knows_version = reason != "Unsupported protocol version"
+        self._window = min(MAX_IN_FLIGHT, getattr(properties, "ReceiveMaximum", MAX_IN_FLIGHT))
         if reason.is_failure:
             self._refusal = f"the broker refused the connection: {reason}"
-        else:
-            self._reached()
 
     def _on_publish(self, client: "Client", userdata: Any, number: int, reason: Any, properties: Any) -> None:
-        self.delivered += self._in_flight.pop(number, None) is not None
+        if reason.is_failure:
+            self._refusal = f"the broker refuses messages to this topic: {reason}"
+        elif self._in_flight.pop(number, None) is not None:
+            self.delivered += 1
+            self._reached()
 
     def _converse(self) -> None:
-        client, self._refusal = self._new_client(), None
+        """MQTT 5 first, since 3.1.1 acknowledges even a message that the broker's access rules throw away."""
+        from paho.mqtt.enums import MQTTProtocolVersion
+
+        self._knows_version = False
+        try:
+            self._converse_in(MQTTProtocolVersion.MQTTv5)
+        except _Ended:
+            if self._knows_version:
+                raise
+            self._converse_in(MQTTProtocolVersion.MQTTv311)  # an older broker says so, or just hangs up
+
+    def _converse_in(self, version: "MQTTProtocolVersion") -> None:
+        client, self._refusal = self._new_client(version), None
         try:
             client.connect(self._broker.server.host, self._broker.server.port, KEEP_ALIVE_S)
             self._publish_through(client)
@@ -86,14 +109,17 @@ class _Publisher(Courier):
                 connection.close()
 
     def _publish_through(self, client: "Client") -> None:
-        deadline = time.monotonic() + LOGIN_S
+        began = time.monotonic()
         while not self._stopping.is_set():
-            while client.is_connected() and len(self._in_flight) < MAX_IN_FLIGHT and (message := self._take()):
+            while client.is_connected() and len(self._in_flight) < self._window and (message := self._take()):
                 self._in_flight[client.publish(self._broker.topic, message, qos=1).mid] = message
             if client.loop(POLL_S) or self._refusal:
-                raise ConnectionError(self._refusal or "the connection was lost")
-            if not client.is_connected() and time.monotonic() > deadline:
+                raise _Ended(self._refusal or "the connection was lost")
+            age_s = time.monotonic() - began
+            if not client.is_connected() and age_s > LOGIN_S:
                 raise TimeoutError("the broker does not answer")
+            if client.is_connected() and age_s > STEADY_S and not self._in_flight:
+                self._reached()
 
 
 class to_broker(ServerSink):

@@ -17,6 +17,9 @@ from sfstream.support.errors import require
 
 VERSION = 2
 PUSH_DATA, PUSH_ACK, PULL_DATA, PULL_RESP, PULL_ACK, TX_ACK = range(6)
+# The field is required, and an SDR's level is not calibrated. Servers give a downlink to the gateway that heard the
+# uplink loudest, which must not be one that cannot transmit, so this is about the least that a concentrator reports.
+RSSI_DBM = -139
 
 
 def parse_eui(text: str) -> bytes:
@@ -57,7 +60,7 @@ def rxpk(packet: Packet, start_time: datetime | None) -> dict[str, Any]:
         "modu": "LORA",
         "datr": f"SF{packet.sf}BW{int(packet.bandwidth_hz / 1e3)}",
         "codr": f"4/{packet.cr}",
-        "rssi": round(_finite(packet.level_dbfs)),  # required, but an SDR's level is not calibrated
+        "rssi": RSSI_DBM,
         "lsnr": round(_finite(packet.snr_db), 1),
         "size": len(packet.payload),
         "data": base64.b64encode(packet.payload).decode(),

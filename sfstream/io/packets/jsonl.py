@@ -7,6 +7,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import TextIO
 
+from sfstream.io.overwriting import write_text
 from sfstream.io.packets.fields import VERSION, check_version, json_fields, packet_from
 from sfstream.rx.packet import Packet
 from sfstream.stream.chain import AnyStream
@@ -31,8 +32,7 @@ class to_jsonl(Operator):
         self.file, self.start_time = file, start_time
 
     def process(self, packet: Packet) -> tuple[()]:
-        self.file.write(json_line(packet, self.start_time))
-        self.file.flush()
+        write_text(self.file, json_line(packet, self.start_time))
         return ()
 
 

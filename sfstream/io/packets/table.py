@@ -5,6 +5,7 @@ from typing import TextIO
 
 from streamz import Stream
 
+from sfstream.io.overwriting import write_text
 from sfstream.rx.packet import Packet
 from sfstream.stream.operator import Operator
 
@@ -41,7 +42,7 @@ class to_table(Operator):
 
     def process(self, packet: Packet) -> tuple[()]:
         if not self._has_header:
-            print(_HEADER, file=self.file)
+            write_text(self.file, f"{_HEADER}\n")
             self._has_header = True
         row = _ROW.format(
             f"{packet.time_s:.3f}",
@@ -56,5 +57,5 @@ class to_table(Operator):
         )
         if packet.status == "unsure":
             row += f"\n{'':9} (unsure: the chance that this payload is wrong is {packet.error_probability:.2g})"
-        print(row, file=self.file, flush=True)
+        write_text(self.file, f"{row}\n")
         return ()

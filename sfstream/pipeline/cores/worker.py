@@ -36,7 +36,7 @@ class Reply(NamedTuple):
 
 
 def _serve(pipe: Connection, ring: np.ndarray, pipeline: Pipeline, branches: Sequence[Channel], ports: int) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):  # the parent decides how the run ends
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT):  # the parent decides how the run ends
         signal.signal(number, signal.SIG_IGN)
     for end in _parents_ends:
         end.close()

@@ -1,5 +1,6 @@
 import json
 import socket
+import time
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -70,14 +71,14 @@ def test_only_verified_lora_is_forwarded_and_downlinks_are_refused(caplog):
             assert (stat["rxnb"], stat["rxok"], stat["txnb"]) == (3, 1, 0)
             assert server.expect(0, answer=1)["rxpk"] == [
                 {"time": "2025-01-01T01:11:35.500000Z", "tmst": 532704, "chan": 0, "rfch": 0, "freq": 868.1, "stat": 1}
-                | {"modu": "LORA", "datr": "SF9BW125", "codr": "4/5", "rssi": -61, "lsnr": -12.3}
+                | {"modu": "LORA", "datr": "SF9BW125", "codr": "4/5", "rssi": -139, "lsnr": -12.3}
                 | {"size": 4, "data": "+/9oaQ=="}
             ]
             for datagram in (b"", b"\x02", b"\x09xx\x03", b'\x02ab\x03{"txpk":{}}'):
                 server.sendto(datagram, server.gateway)
             assert server.expect(5) == {"txpk_ack": {"error": "TX_FREQ"}}
             assert server.token == b"ab"
-    assert "only receives" in caplog.text and "dropped" not in caplog.text
+    assert "downlink_path_constraint" in caplog.text and "dropped" not in caplog.text
 
 
 def test_uplinks_wait_for_a_late_server_and_an_unacknowledged_one_is_counted(monkeypatch, caplog):
@@ -94,6 +95,20 @@ def test_uplinks_wait_for_a_late_server_and_an_unacknowledged_one_is_counted(mon
             assert "rxpk" in server.expect(0)
             server.expect(2, answer=4)
     assert "dropped 1 of 2 packets" in caplog.text
+
+
+def test_a_backlog_goes_out_no_faster_than_servers_take_it(monkeypatch):
+    sent_at, send = [], socket.socket.send
+    monkeypatch.setattr(socket.socket, "send", lambda *words: sent_at.append(time.monotonic()) or send(*words))
+    packets = Stream()
+    with MockServer() as server:
+        forwarder.to_network_server(packets, server.address, EUI)
+        with graph.running([packets]):
+            for _ in range(50):
+                packets.emit(UPLINK)
+            server.greet()
+            assert all("rxpk" in server.expect(0, answer=1) for _ in range(50))
+    assert min(last - first for first, last in zip(sent_at, sent_at[10:], strict=False)) > 0.01
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,9 @@
 import socket
+import socketserver
 import sys
 import threading
 import time
+from contextlib import contextmanager
 from datetime import UTC, datetime
 
 import pytest
@@ -67,6 +69,75 @@ def test_tls_and_passwords(tmp_path, monkeypatch, caplog, capsys):
     assert [message.topic for message in broker.messages] == ["url", "environment"]
     said = caplog.text + "".join(capsys.readouterr())
     assert "s3cret" not in said and "gardener" not in said
+
+
+def test_packets_for_a_denied_topic_wait_until_it_is_allowed(tmp_path, caplog):
+    with Mosquitto(tmp_path, acl="topic read #\n") as broker:
+        packets = Stream()
+        sink = to_broker(packets, parse_broker(broker.url("farm/rx")), start_time=START)
+        with graph.running([packets]):
+            for node in (1, 2, 3):
+                packets.emit(packet(node))
+            wait_until(lambda: "refuses messages to this topic: Not authorized" in caplog.text)
+            assert sink.courier.delivered == 0
+            broker.stop()
+            (tmp_path / "acl").write_text("topic readwrite #\n")
+            broker.start()
+            wait_until(lambda: sink.courier.delivered == 3)
+        assert [each["node"] for each in broker.packets(3)] == [1, 2, 3]
+
+
+@contextmanager
+def old_broker(answer_to_5, acknowledges):
+    """Speaks only MQTT 3.1.1. Gives its URL, and the list of messages that reach it."""
+    published = []
+
+    class Connection(socketserver.StreamRequestHandler):
+        def read_body(self):
+            if not self.rfile.read(1):
+                return b""
+            length, shift = 0, 0
+            while (byte := self.rfile.read(1)[0]) & 0x80:
+                length, shift = length | (byte & 0x7F) << shift, shift + 7
+            return self.rfile.read(length | byte << shift)
+
+        def handle(self):
+            if self.read_body()[6] == 5:
+                self.wfile.write(answer_to_5)
+                return
+            self.wfile.write(b"\x20\x02\x00\x00")
+            while body := self.read_body():
+                published.append(body[6:])  # after the topic, rx, and the message's number
+                if not acknowledges:
+                    return
+                self.wfile.write(b"\x40\x02" + body[4:6])
+
+    with socketserver.ThreadingTCPServer((HOST, 0), Connection) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        try:
+            yield f"mqtt://{HOST}:{server.server_address[1]}/rx", published
+        finally:
+            server.shutdown()
+
+
+@pytest.mark.parametrize("answer_to_5", [b"\x20\x02\x00\x01", b""])
+def test_an_old_broker_is_spoken_to_in_its_version(caplog, answer_to_5):
+    with old_broker(answer_to_5, acknowledges=True) as (url, published):
+        publish(url)
+    assert len(published) == 1 and b'"node": 7' in published[0] and not caplog.text
+
+
+def test_a_broker_that_hangs_up_on_each_message_is_tried_ever_more_seldom(monkeypatch, caplog):
+    monkeypatch.setattr(courier, "FIRST_RETRY_S", 0.01)
+    monkeypatch.setattr(courier, "DRAIN_S", 0.01)
+    with old_broker(b"", acknowledges=False) as (url, published):
+        packets = Stream()
+        sink = to_broker(packets, parse_broker(url))
+        with graph.running([packets]):
+            packets.emit(packet(1))
+            wait_until(lambda: len(published) >= 5)
+            assert sink.courier._retry_s >= 0.01 * 2**4
+    assert caplog.text.count("tried again") == 1 and "answers now" not in caplog.text
 
 
 def test_a_hung_name_lookup_stalls_nothing_and_the_queue_is_bounded(monkeypatch, caplog):

@@ -106,7 +106,7 @@ def test_nothing_is_overwritten_unasked_or_by_a_run_that_never_starts(tmp_path):
 @pytest.mark.needs("/dev/full")
 def test_a_full_disk_is_a_message(tmp_path):
     (tmp_path / "a.pcap").symlink_to("/dev/full")
-    with pytest.raises(SfstreamError, match=r"cannot write .*a\.pcap: No space left"):
+    with pytest.raises(SfstreamError, match=r"cannot write .*a\.pcap: disk full: No space left"):
         write(tmp_path / "a.pcap", overwrite=True)
 
 
