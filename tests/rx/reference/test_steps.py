@@ -16,7 +16,7 @@ from sfstream.rx.reference.baselines.tracking import track
 from sfstream.rx.reference.baselines.verdict import chance_match, verify
 from sfstream.rx.reference.paper.combining import combine
 from sfstream.rx.reference.paper.compensation import chip_sets, compensate
-from sfstream.rx.reference.paper.decoding import opportunistic_decode
+from sfstream.rx.reference.paper.decoding import is_outdone, opportunistic_decode
 from sfstream.rx.reference.paper.detection import Detection, Detector, cumulative_snr, snr_margins
 from sfstream.rx.reference.paper.estimation import estimate_offsets, measure_preamble
 from sfstream.rx.reference.paper.extraction import extract_parameters, pilots_of
@@ -128,6 +128,14 @@ def test_the_opportunistic_search_needs_only_three_good_symbols(columns):
         for column in range(columns):
             symbols[column, values[column] if column in good else values[column] ^ 3 + 5 * column**2] += 2.5
         assert opportunistic_decode(symbols) == values != hamming_decode(hard_decisions(symbols, SF), SF, SF)
+
+
+def test_a_search_that_trusted_noise_is_known_to_be_outdone():
+    values = add_parity([300, 7, 511, 64], 8, SF, SF)
+    symbols = peaks(values, SF, 2.0)
+    assert opportunistic_decode(symbols) == values and not is_outdone(symbols, values)
+    symbols[2, values[2] ^ 5] += 3.0
+    assert (misled := opportunistic_decode(symbols)) != values and is_outdone(symbols, misled)
 
 
 @pytest.mark.parametrize("columns", [7, 8])

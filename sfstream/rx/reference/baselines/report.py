@@ -12,15 +12,19 @@ from sfstream.rx.reference.baselines.verdict import verify, was_heard
 from sfstream.rx.reference.baselines.views import as_fit, signal_and_noise
 from sfstream.rx.reference.paper.combining import allowed, combine
 from sfstream.rx.reference.paper.compensation import magnitudes
-from sfstream.rx.reference.paper.decoding import opportunistic_decode
+from sfstream.rx.reference.paper.decoding import is_outdone, opportunistic_decode
 from sfstream.rx.reference.paper.noise import excess, normalised
 from sfstream.rx.reference.paper.signal import DELIMITER_LENGTH, Fit
 
 
-def _decode_block(symbols: np.ndarray, block: Block, sf: int, opportunistic: bool) -> list[int]:
+def _allowed(symbols: np.ndarray, block: Block) -> np.ndarray:
     symbols = symbols.copy()
     for column, fixed in enumerate(block.fixed):
         symbols[column] = allowed(symbols[column], fixed)
+    return symbols
+
+
+def _decode_block(symbols: np.ndarray, block: Block, sf: int, opportunistic: bool) -> list[int]:
     if opportunistic:
         return opportunistic_decode(symbols)
     return hamming_decode(hard_decisions(symbols, block.rows), block.rows, sf)
@@ -35,9 +39,14 @@ def decode_packet(combined: Combined, opportunistic: bool) -> Packet | None:
     """The opportunistic search is for SFusion alone: it would leave LoRa's weak CRC without the help of parity."""
     burst, frame = combined.burst, combined.burst.frame
     opportunistic = opportunistic and frame.mode is not None
-    pairs = zip(combined.symbols, frame.blocks, strict=True)
-    reading = frame.read([_decode_block(own, block, frame.sf, opportunistic) for own, block in pairs])
+    symbols = list(map(_allowed, combined.symbols, frame.blocks))
+    values = [
+        _decode_block(own, block, frame.sf, opportunistic) for own, block in zip(symbols, frame.blocks, strict=True)
+    ]
+    reading = frame.read(values)
     verified, fits = verify(frame, reading, combined.symbols, combined.tail), list(map(as_fit, burst.views))
+    if verified is None and opportunistic and any(map(is_outdone, symbols, values)):
+        verified = False
     if not verified and not was_heard(frame, [combine(fits, block) for block in frame.blocks], len(fits)):
         return None
     channel, fit, size = burst.channel, fits[0], 2**frame.sf
