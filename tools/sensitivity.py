@@ -20,12 +20,11 @@ from sfstream.evaluation.runner import Run, measure
 from sfstream.evaluation.statistics import Interval
 from sfstream.io.overwriting import check_target
 from sfstream.phy.modem import CODING_RATES, SPREADING_FACTORS
-from sfstream.planner.sensitivity import TABLE_PATH, TABLE_VERSION
+from sfstream.planner.sensitivity import MEASURED_BYTES, TABLE_PATH, TABLE_VERSION, measured_length
 from sfstream.planner.sensitivity import entry_name as name
 from sfstream.protocols.sfusion import M_VALUES, Mode
 from sfstream.support.errors import SfstreamError, require
 
-LONGEST_BYTES = 24
 MORE, WIDEST_DB = 3, 2.0  # times the trials, for a mode whose interval is wider
 PURPOSE = {"command": "tools/sensitivity.py"}
 # Every m at the default SF and coding rate; then every other SF and coding rate at least twice, mostly where
@@ -41,7 +40,7 @@ MEASURED = (
 
 
 def threshold(mode: Mode) -> Threshold:
-    length = min(LONGEST_BYTES, mode.capacity)
+    length = measured_length(mode)
     return Threshold(Link(sf=mode.sf, m=mode.m, cr=mode.cr, paper=mode.paper, length=length, channel="crystal"))
 
 
@@ -65,7 +64,7 @@ def table_text(measured: dict[Mode, Interval], trials: int, seed: int) -> str:
     lines = [
         "# Written by tools/sensitivity.py from simulation; no radio was involved.",
         "# SNR in dB, within the bandwidth, at which 90% of packets arrive, for m = 0 to 5: default pipeline, 250 kHz,",
-        f"# `crystal` channel, payloads of {LONGEST_BYTES} bytes or as many as fit.",
+        f"# `crystal` channel, payloads of {MEASURED_BYTES} bytes or as many as fit.",
         f"# Measured at seed {seed} (95% intervals), with {trials} packets each, "
         f"or {MORE * trials} if those left one over {WIDEST_DB:g} dB wide:",
         *(f"#   {name(mode):20} {e.value:5.1f} ({e.low:.1f} to {e.high:.1f})" for mode, e in measured.items()),

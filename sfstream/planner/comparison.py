@@ -12,6 +12,7 @@ from sfstream.protocols.transmission import LDRO_ABOVE_S
 
 # Simulated on the `crystal` channel, for 90% of packets: (SF, coding rate, bandwidth) to dB within it.
 MEASURED_DB = {(12, 8, 250e3): -27.4, (12, 5, 250e3): -25.4, (7, 5, 250e3): -11.0, (12, 8, 62.5e3): -26.6}
+MEASURED_BYTES = 16
 # Straight lines through those points.
 SF7_DB, DB_PER_SF, DB_PER_PARITY_CHIRP, DB_PER_DRIFT_BIN = -11.0, -2.88, -2 / 3, 3.3
 MOST_DRIFT_BINS = 0.35  # per chirp: nothing was measured beyond it
@@ -57,6 +58,8 @@ def rivals(length: int, bandwidths_hz: list[float], drift_hz_s: float, fading: b
         needed_db = SF7_DB + DB_PER_SF * (sf - 7) + DB_PER_PARITY_CHIRP * (cr - 5)
         needed_db += DB_PER_DRIFT_BIN * max(0, bins - sensitivity.FAINT_DRIFT_BINS)
         basis = "measured" if round(needed_db, 1) == MEASURED_DB.get((sf, cr, bandwidth_hz)) else "fitted"
+        if length != MEASURED_BYTES:
+            basis = "estimated"
         if fading:
             doublings = max(0, math.log2(modem.chirp_s / sensitivity.LONGEST_MEASURED_CHIRP_S))
             needed_db += sensitivity.FADING_ALLOWANCE_DB - sensitivity.FADING_DB_PER_DOUBLING * doublings

@@ -19,6 +19,7 @@ def mode_rows(modes: list[Mode], radio: Radio, bandwidth_hz: float, length: int 
         if carried <= mode.capacity:
             airtime_s = choice.airtime_s(mode, carried, bandwidth_hz)
             needed_db = sensitivity.sensitivity_db(mode, bandwidth_hz=bandwidth_hz)
+            basis = sensitivity.basis(mode, carried, bandwidth_hz=bandwidth_hz)
             has_figure = math.isfinite(needed_db)
             rows.append(
                 {
@@ -31,7 +32,7 @@ def mode_rows(modes: list[Mode], radio: Radio, bandwidth_hz: float, length: int 
                     "bit_rate": round(8 * carried / airtime_s, 3),
                     "energy_j": round(radio.energy_j(airtime_s), 6),
                     "sensitivity_db": needed_db if has_figure else None,
-                    "sensitivity_basis": sensitivity.basis(mode, bandwidth_hz=bandwidth_hz) if has_figure else None,
+                    "sensitivity_basis": basis if has_figure else None,
                 }
             )
     return rows
@@ -52,8 +53,8 @@ def modes_table(rows: list[dict[str, Any]], radio: Radio) -> str:
     ]
     draw = f"{radio.name} at {radio.power_dbm} dBm, {radio.current_ma:.0f} mA at {SUPPLY_V} V"
     notes = [
-        f"Sensitivity: {sensitivity.CONDITIONS}, where measured.",
-        "Fitted figures come from other modes, and estimated ones from other conditions.",
+        f"Sensitivity: {sensitivity.CONDITIONS}.",
+        "Fitted figures come from other modes, and estimated ones from other lengths or conditions.",
         f"Energy: an estimate for the {draw}.",
     ]
     return "\n".join([*lines, "", *notes])

@@ -52,7 +52,7 @@ class PlannedPacket:
 
     @property
     def registers(self) -> list[tuple[int, int]]:
-        """(address, value) in write order. Empty for the SX1262, which takes commands."""
+        """(address, value) in write order. Empty for an SX126x, which takes commands."""
         if not self.radio.is_sx127x:
             return []
         writes = registers.setup_writes(self.radio, self.sent) + registers.loading_writes(self.sent)
@@ -125,7 +125,7 @@ class PlannedPacket:
         """Whether the figure is "measured" in simulation, "fitted" or "estimated"."""
         if self.mode is None or self.sensitivity_db is None:
             return None
-        return sensitivity.basis(self.mode, self.fading, self.sent.modem.bandwidth_hz, self.drift_hz_s)
+        return sensitivity.basis(self.mode, self.air_length, self.fading, self.sent.modem.bandwidth_hz, self.drift_hz_s)
 
     def _rivals(self) -> list[comparison.Rival]:
         if self.mode is None:
@@ -166,7 +166,7 @@ class PlannedPacket:
     def _ruling(self) -> regions.Ruling | None:
         if self.region is None:
             return None
-        return regions.ruling(self.region, self.radio, self.sent.modem.bandwidth_hz, self.airtime_s, self.interval_s)
+        return regions.ruling(self.region, self.radio.freq_hz, self.sent.modem.bandwidth_hz, self.airtime_s)
 
     @property
     def least_interval_s(self) -> float | None:
@@ -178,8 +178,10 @@ class PlannedPacket:
 
     @property
     def warnings(self) -> list[str]:
-        ruling, radio = self._ruling(), self.radio
-        found = radio.warnings + (ruling.warnings if ruling else [])
+        radio, found = self.radio, self.radio.warnings
+        if self.region and (ruled := self._ruling()):
+            period_s = self.interval_s or self.airtime_s
+            found += regions.node_warnings(self.region, ruled, radio, period_s, self.interval_s is not None)
         rested_s = self.airtime_s / HIGH_POWER_DUTY
         if radio.high_power and rested_s > (self.interval_s or 0):
             found.append(f"above 17 dBm the {radio.name} is rated for 1% duty: one packet in {rested_s:.1f} s")
@@ -206,12 +208,14 @@ class PlannedPacket:
 
     @property
     def live_command(self) -> str:
-        """The command that receives this packet."""
+        """The command that receives this packet, with the first radio that it finds."""
+        return f"sfstream live --freq {self.radio.freq_hz / 1e6:.10g}M {self.mode_options}"
+
+    @property
+    def mode_options(self) -> str:
+        """What a listening command must be told, beside the frequency."""
         modem = self.sent.modem
-        words = [
-            f"sfstream live --device uhd --freq {self.radio.freq_hz / 1e6:.10g}M",
-            f"--sf {modem.sf} --bw {modem.bandwidth_hz / 1e3:.4g}k",
-        ]
+        words = [f"--sf {modem.sf} --bw {modem.bandwidth_hz / 1e3:.4g}k"]
         if modem.sync_word != 0x12:
             words.append(f"--sync-word 0x{modem.sync_word:02x}")
         if self.protocol != "sfusion":

@@ -10,8 +10,8 @@ from sfstream.planner.packet import DEFAULT_MARGIN_DB, PlannedPacket
 from sfstream.planner.radio import CHIPS, SLEEP_UA, Radio
 from sfstream.protocols import ostinato
 from sfstream.protocols.catalogue import PROTOCOLS
-from sfstream.protocols.sfusion import NODES, Mode
-from sfstream.protocols.transmission import transmission
+from sfstream.protocols.sfusion import Mode
+from sfstream.protocols.transmission import check_node, transmission
 from sfstream.support.arguments import checked, checks_arguments, sync_word_from
 from sfstream.support.errors import SfstreamError, require
 from sfstream.support.units import MOST_DRIFT_HZ_S, parse_cr
@@ -101,7 +101,7 @@ def plan(
     `node`, 1 to 255, tells the receiver who sent the packet. That is identification, not authentication.
 
     >>> plan("hello").live_command
-    'sfstream live --device uhd --freq 433.92M --sf 12 --bw 250k'
+    'sfstream live --freq 433.92M --sf 12 --bw 250k'
     """
     data, protocol, sync_word = _payload_bytes(payload), protocol.lower(), sync_word_from(sync_word)
     cr = parse_cr(cr) if isinstance(cr, str) else checked("cr", cr, int | None)
@@ -110,10 +110,7 @@ def plan(
     require(protocol == "sfusion" or snr_db is None, f"--snr chooses among SFusion's modes, not {protocol}'s")
     require(protocol == "sfusion" or not fading, f"--fading adds to SFusion's sensitivity; {protocol} has no figure")
     require(0 <= drift_hz_s <= MOST_DRIFT_HZ_S, f"the drift must be 0 to {MOST_DRIFT_HZ_S} Hz/s, not {drift_hz_s}")
-    if node is not None:
-        require(node in NODES, f"a node's number is 1 to {NODES[-1]}, not {node}")
-        require(protocol == "sfusion", f"only SFusion carries --node; with {protocol}, put the number in the payload")
-        require(not paper, "--paper packets have no check tail, so they cannot carry --node")
+    check_node(node, protocol, paper)
     region = None if region is None else regions.known_name(region)
     chip, freq_hz = _tuning(chip, freq_hz, region)
     radio = Radio(chip.lower(), freq_hz, power_dbm, pa.lower(), current_limit_ma, antenna_gain_dbi, sleep_ua)

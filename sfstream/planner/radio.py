@@ -35,10 +35,13 @@ _SX127X_AMPLIFIERS = {
     "rfo": Amplifier(range(-4, 16), ((7, 20), (13, 29))),
 }
 SX127X_CURRENT_LIMITS_MA = (*range(45, 121, 5), *range(130, 241, 10))  # by RegOcp code
+_SX126X_AMPLIFIERS = {"boost": Amplifier(range(-9, 23), ((14, 45), (22, 118)))}  # the SX1262's figures
+_SX126X_CURRENT_LIMITS_MA = tuple(range(5, 141, 5))
 CHIPS = {
     "sx1278": Chip(((137, 175), (410, 525)), _SX127X_AMPLIFIERS, SX127X_CURRENT_LIMITS_MA),
     "sx1276": Chip(((137, 175), (410, 525), (862, 1020)), _SX127X_AMPLIFIERS, SX127X_CURRENT_LIMITS_MA),
-    "sx1262": Chip(((150, 960),), {"boost": Amplifier(range(-9, 23), ((14, 45), (22, 118)))}, tuple(range(5, 141, 5))),
+    "sx1262": Chip(((150, 960),), _SX126X_AMPLIFIERS, _SX126X_CURRENT_LIMITS_MA),
+    "sx1268": Chip(((410, 810),), _SX126X_AMPLIFIERS, _SX126X_CURRENT_LIMITS_MA),
 }
 
 
@@ -55,6 +58,7 @@ MODULES = {
     "ra01": Module("sx1278", _LOW_MHZ),
     "ra02": Module("sx1278", _LOW_MHZ),
     "ra01h": Module("sx1276", _HIGH_MHZ),
+    "ra01s": Module("sx1268", _LOW_MHZ),
     "ra01sh": Module("sx1262", _HIGH_MHZ),
 }
 

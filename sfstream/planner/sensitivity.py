@@ -13,7 +13,7 @@ from sfstream.support.errors import require
 
 TABLE_PATH = Path(__file__).with_name("sensitivity.toml")
 TABLE_VERSION = 1
-CONDITIONS = "90% of packets, simulated at 250 kHz on the `crystal` channel"
+CONDITIONS = "90% of packets of 24 bytes or as many as fit, simulated at 250 kHz on the `crystal` channel"
 IMPLICIT_ALLOWANCE_DB = 1.0  # the table has no rows for packets without header and pilots
 LONGEST_MEASURED_CHIRP_S = Modem(sf=12, bandwidth_hz=250e3).chirp_s
 # Estimated from the energy in each block on the `urban` channel, plus 2 to 3 dB for a real receiver: at SF12, 12 dB
@@ -24,6 +24,7 @@ FAINT_DRIFT_BINS, LOUD_DRIFT_BINS = 0.1, 1.0  # per chirp: about the most that t
 # From one point: SF12+1 at 31.25 kHz, 1.4 bins a chirp, lost half its packets 15 dB above the table's figure.
 DRIFT_DB_PER_BIN = 12.0
 MEASURED_BANDWIDTH_HZ = 250e3
+MEASURED_BYTES = 24
 WEAKER_CODE_DB = 0.1
 BASES = {
     "measured": "measured in simulation",
@@ -42,6 +43,10 @@ def _table() -> dict[str, Any]:
 def fading_db(mode: Mode) -> float:
     """By how much the mean SNR of a slowly fading link must exceed a steady one's."""
     return FADING_ALLOWANCE_DB - FADING_DB_PER_DOUBLING * max(0, mode.m + mode.sf - max(SPREADING_FACTORS))
+
+
+def measured_length(mode: Mode) -> int:
+    return min(MEASURED_BYTES, mode.capacity)
 
 
 def entry_name(mode: Mode) -> str:
@@ -79,12 +84,14 @@ def sensitivity_db(
 
 def basis(
     mode: Mode,
+    length: int,
     fading: bool = False,
     bandwidth_hz: float = MEASURED_BANDWIDTH_HZ,
     drift_hz_s: float = CRYSTAL_DRIFT_HZ_S,
 ) -> str:
     """Where `sensitivity_db` comes from: a key of BASES."""
-    if mode.implicit or fading or bandwidth_hz != MEASURED_BANDWIDTH_HZ or drift_hz_s > CRYSTAL_DRIFT_HZ_S:
+    is_other_link = fading or bandwidth_hz != MEASURED_BANDWIDTH_HZ or drift_hz_s > CRYSTAL_DRIFT_HZ_S
+    if is_other_link or mode.implicit or length != measured_length(mode):
         return "estimated"
     is_measured = entry_name(mode) in _table().get("measured", ()) and _ordered_db(mode) == _listed_db(mode)
     return "measured" if is_measured else "fitted"

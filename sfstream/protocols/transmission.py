@@ -6,7 +6,7 @@ from sfstream.phy import coding
 from sfstream.phy.modem import FIFO_BYTES, LDRO_ABOVE_S, Modem, check_sf
 from sfstream.protocols.catalogue import PROTOCOLS
 from sfstream.protocols.ostinato import OstinatoFrame
-from sfstream.protocols.sfusion import Mode, SfusionFrame
+from sfstream.protocols.sfusion import NODES, Mode, SfusionFrame
 from sfstream.support.errors import SfstreamError, require
 
 
@@ -19,6 +19,13 @@ class Transmission:
     @property
     def airtime_s(self) -> float:
         return self.modem.airtime_s(len(self.fifo))
+
+
+def check_node(node: int | None, protocol: str, paper: bool) -> None:
+    if node is not None:
+        require(node in NODES, f"a node's number is 1 to {NODES[-1]}, not {node}")
+        require(protocol == "sfusion", f"only SFusion carries --node; with {protocol}, put the number in the payload")
+        require(not paper, "--paper packets have no check tail, so they cannot carry --node")
 
 
 def transmission(
@@ -34,7 +41,7 @@ def transmission(
     paper: bool = False,
     node: int | None = None,
 ) -> Transmission:
-    require(node is None or protocol == "sfusion", f"only SFusion packets carry a node's number, not {protocol} ones")
+    check_node(node, protocol, paper)
     check_sf(sf)
     if protocol == "lora":
         require(1 <= len(payload) <= FIFO_BYTES, f"LoRa carries 1 to {FIFO_BYTES} bytes, not {len(payload)}")

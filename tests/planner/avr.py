@@ -41,6 +41,7 @@ class Run:
     starts_ms: list = field(default_factory=list)
     serial: str = ""
     asleep_ms: float = 0
+    end_ms: float = 0
     flash_bytes: int = 0
     ram_bytes: int = 0  # static, and the deepest stack
 
@@ -57,15 +58,16 @@ class Uno:
         output_of(*compiler, *FLAGS, *flags, "-c", path, "-o", f"{path.name}.o", cwd=self.folder)
         return f"{path.name}.o"
 
-    def run(self, planned, packets=1, stretch=1.0):
-        """The radio raises TxDone after `stretch` times the planned airtime."""
+    def run(self, planned, lines=1, stretch=1.0, version=0x12, was_reset=False):
+        """Until so many lines are printed. The radio raises TxDone after `stretch` times the planned airtime."""
         folder = write_library(planned, self.folder)
         sources = [*folder.glob("src/*.c"), folder / "examples/SX127x/SX127x.ino"]
         objects = [self._compiled(path, "-Isrc", "-Wall", "-Wextra", "-Werror") for path in sources]
         output_of("avr-gcc", *FLAGS, "-Wl,--gc-sections", *objects, *self.core, "-o", "node.elf", cwd=folder)
         text, data, bss = map(int, output_of("avr-size", "node.elf", cwd=folder).split()[6:9])
         run = Run(flash_bytes=text + data, ram_bytes=data + bss)
-        log = output_of("./board", "node.elf", str(packets), str(1e3 * stretch * planned.airtime_s), cwd=folder)
+        words = (lines, 1e3 * stretch * planned.airtime_s, version, int(was_reset))
+        log = output_of("./board", "node.elf", *map(str, words), cwd=folder)
         for line in log.splitlines():
             match line.split():
                 case "write", ms, address, value:
@@ -75,6 +77,8 @@ class Uno:
                     run.chip.finish()
                 case "serial", code:
                     run.serial += chr(int(code))
+                case "end", ms:
+                    run.end_ms = float(ms)
                 case "asleep", ms:
                     run.asleep_ms = float(ms)
                 case "stack", depth:

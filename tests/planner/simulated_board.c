@@ -1,5 +1,5 @@
-/* An ATmega328P in simavr with an SX127x's SPI port on it: simulated_board ELF PACKETS TX_DONE_MS
- * Prints "write MS ADDRESS VALUE", "done MS" and "serial CHARACTER", and at the end "asleep MS" and "stack BYTES". */
+/* An ATmega328P in simavr with an SX127x's SPI port on it: simulated_board ELF LINES TX_DONE_MS VERSION RESET
+ * Prints "write MS ADDRESS VALUE", "done MS" and "serial CHARACTER", and then "end MS", "asleep MS" and "stack BYTES". */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -13,7 +13,7 @@
 enum { CYCLES_PER_MS = 16000, PAINT = 0xA5, RAM_START = 0x100, SMCR = 0x53, POWER_DOWN = 0x05, LONGEST_MS = 600000 };
 
 static avr_t *avr;
-static uint8_t registers[128] = {[0x42] = 0x12};
+static uint8_t registers[128];
 static int position, address, lines;
 static double tx_done_ms, end_ms = -1;
 
@@ -53,9 +53,10 @@ int main(int count, char **words)
     static elf_firmware_t firmware;
     uint32_t no_flags = 0;
     double asleep_ms = 0;
-    if (count != 4 || elf_read_firmware(words[1], &firmware))
+    if (count != 6 || elf_read_firmware(words[1], &firmware))
         return 1;
     tx_done_ms = atof(words[3]);
+    registers[0x42] = atoi(words[4]);
     avr = avr_make_mcu_by_name("atmega328p");
     avr_init(avr);
     firmware.frequency = 1000 * CYCLES_PER_MS;
@@ -63,6 +64,8 @@ int main(int count, char **words)
     avr_load_firmware(avr, &firmware);
     avr->sleep = no_real_sleep;
     memset(avr->data + RAM_START, PAINT, avr->ramend + 1 - RAM_START);
+    if (atoi(words[5])) /* the mark in .noinit that a run leaves behind */
+        memcpy(avr->data + RAM_START + firmware.datasize + firmware.bsssize, "\xED\x15\x57\x5F", 4);
 
     avr_irq_t *spi = avr_io_getirq(avr, AVR_IOCTL_SPI_GETIRQ(0), 0);
     avr_irq_register_notify(spi + SPI_IRQ_OUTPUT, on_spi, spi + SPI_IRQ_INPUT);
@@ -81,6 +84,6 @@ int main(int count, char **words)
     int untouched = RAM_START + firmware.datasize + firmware.bsssize + 8; /* past .noinit */
     while (avr->data[untouched] == PAINT)
         untouched++;
-    printf("asleep %f\nstack %d\n", asleep_ms, avr->ramend + 1 - untouched);
+    printf("end %f\nasleep %f\nstack %d\n", now_ms(), asleep_ms, avr->ramend + 1 - untouched);
     return 0;
 }

@@ -63,7 +63,7 @@ def test_a_module_is_not_planned_outside_its_band_unremarked(planned):
 
 def test_firmware_comes_with_the_command_that_receives_it(command):
     err = command("plan", "--text", "hi", "--sf", 9, "--format", "arduino")[2]
-    assert err.endswith("To receive it:\n  sfstream live --device uhd --freq 433.92M --sf 9 --bw 250k\n")
+    assert err.endswith("To receive it:\n  sfstream live --freq 433.92M --sf 9 --bw 250k\n")
 
 
 def test_flipped_chirps(planned):
@@ -109,7 +109,7 @@ def test_firmware_is_printed_alone(command):
 )
 def test_the_live_command_matches_and_parses(settings, ending, command):
     line = plan("hi", **settings).live_command
-    assert line.startswith("sfstream live --device uhd")
+    assert line.startswith("sfstream live --freq")
     assert line.endswith(ending)
     assert command(*shlex.split(line)[1:], "--help")[0] == 0  # an unknown option fails even beside --help
 

@@ -22,6 +22,9 @@ def test_no_weaker_mode_ranks_above_a_stronger_one():
     ("settings", "basis"),
     [
         ({}, "measured"),
+        ({"m": 5, "payload": bytes(3)}, "measured"),
+        ({"payload": bytes(3)}, "estimated"),
+        ({"m": 1, "payload": bytes(60)}, "estimated"),
         ({"cr": 7}, "fitted"),
         ({"sf": 7, "m": 2, "cr": 6}, "fitted"),  # measured, but ahead of 4/7
         ({"bandwidth_hz": 125e3}, "estimated"),
@@ -30,7 +33,7 @@ def test_no_weaker_mode_ranks_above_a_stronger_one():
     ],
 )
 def test_a_figure_names_its_basis(settings, basis):
-    assert plan(b"x", **settings).as_dict()["sensitivity_basis"] == basis
+    assert plan(**{"payload": bytes(24)} | settings).as_dict()["sensitivity_basis"] == basis
 
 
 def test_drift_counts_at_narrow_bandwidths():
@@ -41,8 +44,9 @@ def test_drift_counts_at_narrow_bandwidths():
 
 
 def test_loras_line_passes_through_its_measurements():
-    rivals = comparison.rivals(24, [62.5e3, 250e3], 80, fading=False)
+    rivals = comparison.rivals(16, [62.5e3, 250e3], 80, fading=False)
     assert sorted(each.sensitivity_db for each in rivals if each.basis == "measured") == [-32.6, -27.4, -25.4, -11]
+    assert {each.basis for each in comparison.rivals(40, [250e3], 80, fading=False)} == {"estimated"}
 
 
 def test_the_rival_is_a_real_packet_that_lasts_no_longer():

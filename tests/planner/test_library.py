@@ -146,7 +146,11 @@ def test_nothing_wrong_is_sent(library):
         assert board.send(**{name: value}) == BAD_SETTINGS, name
     assert board.send(b"") == board.send(bytes(64)) == BAD_LENGTH
     assert board.chip.packets == []
-    assert Board(library, version=0).send() == NO_RADIO
+
+
+def test_every_known_version_sends_and_no_other(library):
+    statuses = [Board(library, version=version).send() for version in (0, 0x10, 0x11, 0x12, 0x13, 0x14, 0xFF)]
+    assert statuses == [NO_RADIO, NO_RADIO, OK, OK, OK, NO_RADIO, NO_RADIO]
 
 
 @pytest.mark.needs("arm-none-eabi-gcc", "arm-none-eabi-size")
@@ -163,21 +167,17 @@ def test_it_fits_an_stm32f030f4(folder):
 
 
 @pytest.mark.needs("g++")
-def test_the_sx126x_example_sets_radiolib_up_sends_and_sleeps(tmp_path):
-    planned = plan("hi", chip="sx1262", power_dbm=22)
+@pytest.mark.parametrize(("module", "chip"), [("sx1262", "SX1262"), ("ra-01s", "SX1268")])
+def test_the_sx126x_example_finds_its_chip_before_it_rests_then_sends_and_sleeps(tmp_path, module, chip):
+    planned = plan("hi", chip=module, power_dbm=22)
     write_library(planned, tmp_path)
     sources = ["-xc++", "examples/SX126x/SX126x.ino", SOURCES[0]]
     run("g++", "-std=c++11", *STRICT, "-I", RADIOLIB_STAND_IN, "-Isrc", *sources, "-o", "sketch", cwd=tmp_path)
-    assert [line for line in run("./sketch", cwd=tmp_path).decode().splitlines() if "delay" not in line] == [
-        "SX1262",
-        "begin 433.92 250 12 8 18 22 64 1.6",
-        "setCurrentLimit 140",
-        "implicitHeader 255",
-        "setCRC 0",
-        "forceLDRO 0",
-        f"transmit {planned.fifo.hex()}",
-        "sleep",
-    ]
+    calls = ["delay" if "delay" in line else line for line in run("./sketch", cwd=tmp_path).decode().splitlines()]
+    set_up = ["begin 433.92 250 12 8 18 22 64 1.6", "setCurrentLimit 140", "implicitHeader 255", "setCRC 0"]
+    set_up += ["forceLDRO 0"]
+    rest = ["sleep", "delay", "delay"]
+    assert calls == [chip, *set_up, *rest, *set_up, f"transmit {planned.fifo.hex()}", *rest]
 
 
 def test_only_the_examples_depend_on_the_plan():

@@ -99,7 +99,14 @@ def test_a_failed_packet_raises_sleeps_and_is_charged(pace, complaint):
     assert sender.wait_ms() >= 99e3 * plan("x").airtime_s
 
 
-@pytest.mark.parametrize("version", [0x00, 0x22, 0xFF])
+@pytest.mark.parametrize("version", [0x11, 0x13])
+def test_every_known_version_sends(version):
+    board = Board(version=version)
+    board.sender().send("x")
+    assert len(board.chip.packets) == 1
+
+
+@pytest.mark.parametrize("version", [0x00, 0x10, 0x14, 0x22, 0xFF])
 def test_another_chip_is_refused(version):
     with pytest.raises(device.RadioError, match="version"):
         Board(version=version).sender()

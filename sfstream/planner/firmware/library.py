@@ -10,7 +10,7 @@ from sfstream.planner.radio import CHIPS
 from sfstream.support.errors import require
 
 SOURCES = Path(__file__).with_name("node_library") / "src"
-NAME, VERSION = "sfstream", "1.0.0"  # the library's own version, which changes only with its sources
+NAME, VERSION = "sfstream", "1.1.0"  # the library's own version, which changes only with its sources
 SUMMARY = "Sends SFusion packets from a stock LoRa radio."
 DETAILS = "Drives an SX127x over plain SPI, or an SX126x through RadioLib. Never tried on a real radio."
 USAGE = "Set the pins below, and attach an antenna before the first packet."
@@ -46,7 +46,7 @@ def _settings(plan: PlannedPacket, chip: str) -> str:
 
 def _example(plan: PlannedPacket, family: str, chip: str) -> str:
     report = fragments.fill("library_report.ino")
-    body = fragments.fill(f"library_{family}.ino", settings=_settings(plan, chip), report=report)
+    body = fragments.fill(f"library_{family}.ino", settings=_settings(plan, chip), report=report, chip=chip.upper())
     return fragments.joined(fragments.banner(plan, USAGE), body) + "\n"
 
 
@@ -54,7 +54,7 @@ def _manifests() -> dict[str, str]:
     shared = {"name": NAME, "version": VERSION}
     arduino = shared | {"author": NAME, "maintainer": NAME, "sentence": SUMMARY, "paragraph": DETAILS}
     arduino |= {"category": "Communication", "url": "", "architectures": "*", "includes": "sfstream_node.h"}
-    platformio = shared | {"description": f"{SUMMARY} {DETAILS}", "keywords": "lora, sfusion, sx1276, sx1278, sx1262"}
+    platformio = shared | {"description": f"{SUMMARY} {DETAILS}", "keywords": ", ".join(["lora", "sfusion", *CHIPS])}
     platformio |= {"frameworks": "*", "platforms": "*", "headers": "sfstream_node.h"}
     return {
         "library.properties": "".join(f"{key}={value}\n" for key, value in arduino.items()),
@@ -72,5 +72,5 @@ def library_files(plan: PlannedPacket) -> dict[str, str]:
         **_manifests(),
         **{f"src/{path.name}": path.read_text(encoding="ascii") for path in sorted(SOURCES.glob("*.[ch]"))},
         "examples/SX127x/SX127x.ino": _example(plan, "sx127x", "sx1276"),
-        "examples/SX126x/SX126x.ino": _example(plan, "sx126x", "sx1262"),
+        "examples/SX126x/SX126x.ino": _example(plan, "sx126x", "sx1262" if plan.radio.is_sx127x else plan.radio.chip),
     }

@@ -251,7 +251,7 @@ class Sender:
 
     def _check_version(self) -> None:
         version = self._read(_VERSION)
-        if version != 0x12:
+        if not 0x11 <= version <= 0x13:  # the data sheet's is 0x12, but real chips report its neighbours too
             raise RadioError(f"no SX127x: its version register reads {hex(version)}, not 0x12; check the wiring")
 
     def wait_ms(self) -> int:

@@ -35,7 +35,7 @@ struct Radio {
     }
 };
 #define CHIP(name) struct name : Radio { name(Module *) { note(#name); } };
-CHIP(SX1278) CHIP(SX1276) CHIP(SX1262)
+CHIP(SX1278) CHIP(SX1276) CHIP(SX1262) CHIP(SX1268)
 
 struct {
     void begin(long) {}

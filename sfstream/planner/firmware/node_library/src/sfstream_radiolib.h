@@ -15,16 +15,23 @@ public:
     SfnSx126x(Chip &driver, uint32_t (*now_ms)(void *), float tcxo_volts)
         : chip_(driver), now_ms_(now_ms), tcxo_(tcxo_volts) {}
 
+    // Checks that the chip answers and takes these settings, and puts it to sleep.
+    sfn_status begin(const sfn_settings &settings)
+    {
+        if (!sfn_airtime_ms(&settings, 1))
+            return SFN_BAD_SETTINGS;
+        const sfn_status status = setUp(settings) ? SFN_OK : refusal();
+        chip_.sleep();
+        return status;
+    }
+
     // Sets the chip up, sends, waits for the packet's end and puts the chip to sleep.
     sfn_status send(const sfn_settings &settings, const void *payload, size_t length)
     {
         sfn_status status = sfn_admit(&duty, &settings, length, now_ms_(nullptr));
         if (status != SFN_OK)
             return status;
-        if (setUp(settings))
-            status = transmit(settings, payload, length);
-        else
-            status = radiolib_status == RADIOLIB_ERR_CHIP_NOT_FOUND ? SFN_NO_RADIO : SFN_BAD_SETTINGS;
+        status = setUp(settings) ? transmit(settings, payload, length) : refusal();
         chip_.sleep();
         return status;
     }
@@ -35,6 +42,7 @@ private:
     float tcxo_;
 
     bool ok(int status) { return (radiolib_status = status) == RADIOLIB_ERR_NONE; }
+    sfn_status refusal() { return radiolib_status == RADIOLIB_ERR_CHIP_NOT_FOUND ? SFN_NO_RADIO : SFN_BAD_SETTINGS; }
 
     // The order matters: begin() turns the header and CRC on, and LDRO too for long chirps.
     bool setUp(const sfn_settings &s)

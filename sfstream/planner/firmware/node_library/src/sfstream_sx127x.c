@@ -3,7 +3,7 @@
 
 enum { FIFO = 0x00, OP_MODE = 0x01, IRQ_FLAGS = 0x12, PAYLOAD_LENGTH = 0x22, VERSION = 0x42 };
 enum { SLEEP = 0, STANDBY = 1, TRANSMIT = 3, LOW_FREQUENCY = 0x08, LORA = 0x80 };
-enum { TX_DONE = 0x08, SILICON = 0x12, WAKE_MS = 5, POLL_MS = 2, HIGH_POWER_DUTY = 100 };
+enum { TX_DONE = 0x08, WAKE_MS = 5, POLL_MS = 2, HIGH_POWER_DUTY = 100 };
 
 #define MHZ UINT32_C(1000000)
 
@@ -15,6 +15,13 @@ static void set(sfn_sx127x *radio, unsigned address, unsigned value)
 static uint8_t get(sfn_sx127x *radio, uint8_t address)
 {
     return radio->transfer(radio->context, address, 0);
+}
+
+/* The data sheet's version is 0x12. RadioLib also knows 0x11 and 0x13, and real chips report the latter. */
+static int answers(sfn_sx127x *radio)
+{
+    const uint8_t version = get(radio, VERSION);
+    return version >= 0x11 && version <= 0x13;
 }
 
 static void put_fifo(void *radio, uint8_t value)
@@ -88,7 +95,7 @@ static sfn_status await_end(sfn_sx127x *radio, uint32_t start_ms, uint32_t airti
 
 sfn_status sfn_sx127x_begin(sfn_sx127x *radio)
 {
-    if (get(radio, VERSION) != SILICON)
+    if (!answers(radio))
         return SFN_NO_RADIO;
     set(radio, OP_MODE, SLEEP);
     return SFN_OK;
@@ -105,7 +112,7 @@ sfn_status sfn_sx127x_send(sfn_sx127x *radio, const sfn_settings *settings, cons
     status = sfn_admit(&radio->duty, settings, length, radio->now_ms(radio->context));
     if (status != SFN_OK)
         return status;
-    if (get(radio, VERSION) != SILICON)
+    if (!answers(radio))
         return SFN_NO_RADIO;
 
     set_up(radio, settings, port);
