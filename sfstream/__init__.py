@@ -47,6 +47,7 @@ _HOMES = {
     "read_packets": "io.packets.files",
     "receive": "pipeline.receiving",
     "scan": "pipeline.scanning",
+    "send": "tx.sending",
     "simulate": "sim.simulation",
     "to_file": "io.packets.files",
     "to_jsonl": "io.packets.jsonl",
@@ -103,6 +104,7 @@ if TYPE_CHECKING:  # checkers and editors see real names, and no `__getattr__` t
     from sfstream.stream.operator import Operator as Operator
     from sfstream.stream.source import Source as Source
     from sfstream.support.errors import SfstreamError as SfstreamError
+    from sfstream.tx.sending import send as send
 else:
     __all__ = sorted(_HOMES)
 

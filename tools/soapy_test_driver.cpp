@@ -1,5 +1,5 @@
-// A SoapySDR driver that plays a file and injects faults, so that tests run through the real library.
-// docs/live.md says how to build it and lists its device arguments.
+// A SoapySDR driver that plays a file, keeps what it is sent and injects faults, so that tests run through the real library.
+// docs/testing.md says how to build it and lists its device arguments.
 
 #include <SoapySDR/Device.hpp>
 #include <SoapySDR/Formats.hpp>
@@ -26,7 +26,7 @@ using SoapySDR::Range;
 using SoapySDR::RangeList;
 
 constexpr long long NEVER = std::numeric_limits<long long>::max();
-constexpr double B210_CLOCK_HZ = 32e6;
+constexpr double B210_CLOCK_HZ = 32e6, SEND_QUEUE_S = 0.1;
 
 std::string text(const Kwargs &args, const std::string &key, const std::string &otherwise = "") {
     return args.count(key) ? args.at(key) : otherwise;
@@ -47,7 +47,8 @@ struct Fault {
 
 // KIND@SECONDS:LENGTH, joined by +, in the order of their times.
 std::vector<Fault> parse_faults(const std::string &list) {
-    const Names kinds = {"overflow", "corrupt", "skip", "timeout", "short", "clock", "error", "hang", "empty", "unplug"};
+    const Names kinds = {"overflow", "corrupt", "skip", "timeout", "short", "clock", "error", "hang", "empty", "unplug",
+                         "underflow", "starve", "stall"};
     std::vector<Fault> faults;
     std::istringstream stream(list);
     for (std::string item; std::getline(stream, item, '+');) {
@@ -93,7 +94,10 @@ public:
 
     std::string getDriverKey() const override { return "sftest"; }
     std::string getHardwareKey() const override { return model; }
-    size_t getNumChannels(int direction) const override { return direction != SOAPY_SDR_RX ? 0 : is_b210() ? 2 : 1; }
+    size_t getNumChannels(int direction) const override {
+        const bool only_receives = model == "rtlsdr" || is_sdrplay();
+        return direction == SOAPY_SDR_TX && only_receives ? 0 : is_b210() ? 2 : 1;
+    }
 
     Names listAntennas(int, size_t) const override { return is_b210() ? Names{"TX/RX", "RX2"} : Names{"RX"}; }
     void setAntenna(int, size_t channel, const std::string &name) override { note("antenna", channel, antenna = name); }
@@ -169,7 +173,8 @@ public:
         return args.count("format") ? Names{args.at("format")} : Names{SOAPY_SDR_CS8, SOAPY_SDR_CS16, SOAPY_SDR_CF32};
     }
 
-    SoapySDR::Stream *setupStream(int, const std::string &wanted, const std::vector<size_t> &chosen, const Kwargs &) override {
+    SoapySDR::Stream *setupStream(int direction, const std::string &wanted, const std::vector<size_t> &chosen, const Kwargs &) override {
+        transmits = direction == SOAPY_SDR_TX;
         format = wanted;
         channels = chosen;
         return reinterpret_cast<SoapySDR::Stream *>(this);
@@ -184,7 +189,50 @@ public:
         clock_origin = paced_from = air.position;
         paced_since = Clock::now();
         note("activate", timed ? "timed" : "now");
+        if (transmits) note("time", std::chrono::duration<double>(paced_since.time_since_epoch()).count());
         return 0;
+    }
+
+    // What has not filled a buffer by now is lost, unless the burst was ended.
+    int deactivateStream(SoapySDR::Stream *, int, long long) override {
+        if (transmits) note("deactivate", unsent.size());
+        unsent.clear();
+        return 0;
+    }
+
+    int writeStream(SoapySDR::Stream *stream, const void *const *buffers, size_t offered, int &flags, long long, long timeout_us) override {
+        if (air.position >= next_fault_at()) {
+            const Fault &fault = faults[air.faults_done++ % faults.size()];
+            if (fault.kind == "underflow") underflows++;
+            else if (fault.kind == "starve") return SOAPY_SDR_UNDERFLOW;
+            else if (fault.kind == "stall") std::this_thread::sleep_for(seconds(fault.length_s));
+            else inject(fault);
+        }
+        if (broken == "unplug") throw std::runtime_error("USB transfer failed");
+        if (broken == "error") return SOAPY_SDR_STREAM_ERROR;
+        if (broken == "hang" || Clock::now() < stalled_until) {
+            std::this_thread::sleep_for(std::chrono::microseconds(std::min(timeout_us, 20000L)));
+            return SOAPY_SDR_TIMEOUT;
+        }
+        const size_t count = air.position < short_until ? std::min<size_t>(offered, 1 + air.position * 7919 % 997) : offered;
+        if (const double speed = number(args, "speed", 1); speed > 0)
+            std::this_thread::sleep_until(paced_since + seconds((air.position - paced_from) / rate_hz / speed - SEND_QUEUE_S));
+        if (format == SOAPY_SDR_CS16) take(static_cast<const int16_t *>(buffers[0]), count, 32768);
+        else if (format == SOAPY_SDR_CS8) take(static_cast<const int8_t *>(buffers[0]), count, 128);
+        else take(static_cast<const float *>(buffers[0]), count, 1);
+        const bool ends = flags & SOAPY_SDR_END_BURST && count == offered;
+        const size_t leaving = ends ? unsent.size() : unsent.size() - unsent.size() % getStreamMTU(stream);
+        std::ofstream(text(args, "sent", "/dev/null"), std::ios::binary | std::ios::app)
+            .write(reinterpret_cast<const char *>(unsent.data()), leaving * sizeof(Sample));
+        unsent.erase(unsent.begin(), unsent.begin() + leaving);
+        if (ends) note("end_burst");
+        air.position += count;
+        return count;
+    }
+
+    int readStreamStatus(SoapySDR::Stream *, size_t &, int &, long long &, long) override {
+        if (model == "plutosdr") return SOAPY_SDR_NOT_SUPPORTED;
+        return underflows ? (underflows--, SOAPY_SDR_UNDERFLOW) : SOAPY_SDR_TIMEOUT;
     }
 
     int readStream(SoapySDR::Stream *, void *const *buffers, size_t room, int &flags, long long &time_ns, long timeout_us) override {
@@ -280,6 +328,10 @@ private:
         else std::copy(scratch.begin(), scratch.end(), static_cast<Sample *>(buffer));
     }
 
+    template <typename Part> void take(const Part *parts, size_t count, float full_scale) {
+        for (size_t i = 0; i < count; i++) unsent.emplace_back(parts[2 * i] / full_scale, parts[2 * i + 1] / full_scale);
+    }
+
     template <typename Integer> void quantise(Integer *out, float full_scale) const {
         for (const Sample &sample : scratch)
             for (const float part : {sample.real(), sample.imag()})
@@ -299,7 +351,9 @@ private:
     std::map<std::string, int> reductions = {{"IFGR", 50}, {"RFGR", 0}};
     mutable int sensor_reads = 0;
     std::vector<size_t> channels;
-    std::vector<Sample> scratch;
+    std::vector<Sample> scratch, unsent;
+    bool transmits = false;
+    int underflows = 0;
 
     std::string broken;  // the fault that only reopening cures
     long long clock_origin = 0, clock_origin_ns = 0, paced_from = 0, short_until = 0;

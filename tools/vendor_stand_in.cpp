@@ -1,5 +1,5 @@
 // Stands in for librtlsdr, libhackrf and libairspy, so that SoapySDR's real modules for those radios run with none
-// attached. It plays a file and logs each setting. docs/live.md says how to build it and lists its variables.
+// attached. It plays a file and logs each setting. docs/testing.md says how to build it and lists its variables.
 
 #include <algorithm>
 #include <atomic>
@@ -9,6 +9,7 @@
 #include <cstdint>
 #include <cstdlib>
 #include <cstring>
+#include <deque>
 #include <fstream>
 #include <functional>
 #include <string>
@@ -186,17 +187,40 @@ int hackrf_start_rx(void *device, int (*callback)(HackrfTransfer *), void *conte
         callback(&transfer);
     });
 }
+// A transfer reaches the air only after the four before it, and stopping drops those that are under way.
+int hackrf_start_tx(void *device, int (*callback)(HackrfTransfer *), void *context) {
+    note("transmitting", 1);
+    radio.streaming = true;
+    radio.thread = std::thread([=] {
+        constexpr size_t COUNT = 131072, UNDER_WAY = 4;
+        std::ofstream air(variable("STAND_IN_SENT", "/dev/null"), std::ios::binary | std::ios::app);
+        const std::chrono::duration<double> period(double(COUNT) / radio.rate_hz);
+        std::deque<std::vector<uint8_t>> transfers;
+        for (auto due = Clock::now() + period; radio.streaming; due += period) {
+            while (transfers.size() <= UNDER_WAY) {
+                auto &codes = transfers.emplace_back(2 * COUNT);
+                HackrfTransfer transfer{device, codes.data(), int(codes.size()), int(codes.size()), nullptr, context};
+                callback(&transfer);
+            }
+            std::this_thread::sleep_until(due);
+            std::vector<float> parts;
+            for (const uint8_t code : transfers.front()) parts.push_back(int8_t(code) / 128.0f);
+            if (radio.streaming) air.write(reinterpret_cast<const char *>(parts.data()), parts.size() * sizeof(float));
+            transfers.pop_front();
+        }
+    });
+    return 0;
+}
+int hackrf_stop_tx(void *) { return radio.stop(), note("transmitting", 0); }
 int hackrf_stop_rx(void *) { return radio.stop(); }
 int hackrf_close(void *) { return radio.stop(); }
 int hackrf_is_streaming(void *) { return radio.streaming; }
+LOGGED(hackrf_set_txvga_gain, uint32_t, "txvga")
 LOGGED(hackrf_set_amp_enable, uint8_t, "amp")
 LOGGED(hackrf_set_antenna_enable, uint8_t, "bias")
 ACCEPTED(hackrf_init)
 ACCEPTED(hackrf_exit)
 ACCEPTED(hackrf_set_baseband_filter_bandwidth)
-ACCEPTED(hackrf_set_txvga_gain)
-ACCEPTED(hackrf_start_tx)
-ACCEPTED(hackrf_stop_tx)
 
 // Airspy R2, giving floats
 

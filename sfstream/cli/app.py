@@ -11,6 +11,7 @@ COMMANDS = {
     "demo": "Bury a packet at -35 dB, receive it, and show that plain SF12 fails there.",
     "plan": "Turn a payload into SX1278 registers and FIFO bytes.",
     "modes": "List each mode's capacity and airtime.",
+    "send": "Transmit packets from a software radio, or write them to a sample file.",
     "live": "Receive packets from a radio.",
     "replay": "Receive packets from recordings.",
     "scan": "Find and decode LoRa in a band, without being told its settings.",
@@ -18,7 +19,7 @@ COMMANDS = {
     "record": "Save a radio's samples as a Zarr recording.",
     "devices": "List the attached radios.",
     "simulate": "Write a recording of simulated packets.",
-    "sweep": "Measure reception against SNR, or redo the paper's experiments.",
+    "sweep": "Measure reception against SNR, simulated or from a recording, or redo the paper's experiments.",
     "convert": "Convert a recording to another format.",
     "info": "Describe a recording.",
     "inspect": "Draw what the receiver sees in a recording, and say why nothing decodes.",
@@ -55,7 +56,9 @@ def build_app(arguments: list[str]) -> typer.Typer:
     chosen = next((word for word in arguments if not word.startswith("-")), None)
     if chosen in RECEIVING and not {"-h", "--help"} & set(arguments):
         prepare_for_receiving()
+    is_recorded = chosen == "sweep" and any(word.partition("=")[0] == "--recording" for word in arguments)
+    module = "sweep_recording" if is_recorded else chosen  # the same options mean other things there
     for name, summary in COMMANDS.items():
-        function = getattr(import_module(f"sfstream.cli.{name}"), name) if name == chosen else lambda: None
+        function = getattr(import_module(f"sfstream.cli.{module}"), str(module)) if name == chosen else lambda: None
         app.command(name, short_help=summary)(function)
     return app

@@ -6,8 +6,9 @@ from typing import Annotated
 
 import typer
 
-from sfstream.cli.options import Bandwidth, CodingRate, SpreadingFactor, whole
-from sfstream.cli.plan import Amplifier, Chip, Headerless, Paper, Power
+from sfstream.cli.options import Bandwidth, CodingRate, Paper, SpreadingFactor, whole
+from sfstream.cli.packet_options import Headerless
+from sfstream.cli.plan import Amplifier, Chip, Power
 from sfstream.planner import choice, overview, sensitivity
 from sfstream.planner.radio import Radio
 

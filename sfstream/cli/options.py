@@ -140,6 +140,16 @@ CodingRate = Annotated[int, parsed("--cr", parse_cr, "4/N", "Coding rate, 4/5 to
 SyncWord = Annotated[int, parsed("--sync-word", parse_one_sync_word, "BYTE", "Sync word.", "0x12")]
 Rate = Annotated[float | None, parsed("--rate", _parse_rate, "HZ", "Sample rate, such as 1M or 2.4M.")]
 CenterFreq = Annotated[float | None, parsed("--center-freq", parse_freq, "HZ", "Frequency at the samples' centre.")]
+EachRate = Annotated[
+    list[float] | None, parsed("--rate", _parse_rate, "HZ", "Sample rate; once, or once per recording.")
+]
+EachCenterFreq = Annotated[
+    list[float] | None, parsed("--center-freq", parse_freq, "HZ", "The samples' centre; once, or once per recording.")
+]
+EachPpm = Annotated[
+    list[float] | None,
+    parsed("--ppm", parse_number, "PPM", "How fast the recorder's crystal ran; once, or once per recording."),
+]
 FileFormat = Annotated[
     str | None,
     typer.Option("--format", metavar="NAME", help="Sample format, such as cf32 or cu8, if the extension does not say."),
@@ -159,6 +169,7 @@ Force = Annotated[bool, typer.Option("--force", help="Overwrite output that alre
 ProtocolName = Annotated[str, typer.Option("--protocol", metavar="NAME", help="sfusion, lora or ostinato.")]
 Repetition = Annotated[int | None, whole("--m", "M", "Send each block 2^M times.", "3; Ostinato 2")]
 Paper = Annotated[bool, typer.Option("--paper", help="The paper's packet: flipped first block, no check.")]
+Node = Annotated[int | None, whole("--node", "N", "The sender's number, 1 to 255: identification, not authentication.")]
 SimulatedChannel = Annotated[
     str,
     typer.Option("--channel", metavar="NAME", help="ideal, bench, crystal, fading, urban, hot, tcxo, dongle or orbit."),

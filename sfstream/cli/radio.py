@@ -41,7 +41,7 @@ def _parse_gains(text: str) -> dict[str, float]:
     return {name: parse_number(value.lower().removesuffix("db")) for name, value in _parse_pairs(text).items()}
 
 
-def _parse_gain(text: str | float) -> float:
+def parse_gain(text: str | float) -> float:
     require("=" not in str(text), f"it takes one figure; for single elements, give --gain-element {text}")
     return parse_number(text)
 
@@ -57,6 +57,11 @@ GainElements = Annotated[
 DriverSettings = Annotated[
     list[str] | None, parsed("--setting", _parse_pairs, "NAME=VALUE", "A driver's setting, such as biastee=true.")
 ]
+Antenna = Annotated[str | None, typer.Option("--antenna", metavar="NAME", help="Connector, such as TX/RX.")]
+RadioPpm = Annotated[float, parsed("--ppm", parse_number, "PPM", "How fast the radio's crystal runs.", "0")]
+ClockSource = Annotated[
+    str | None, typer.Option("--clock-source", metavar="NAME", help="Reference, such as external or gpsdo.")
+]
 
 
 @dataclass(frozen=True)
@@ -64,15 +69,13 @@ class RadioOptions:
     device: Device = ""
     rate: Rate = None
     center_freq: CenterFreq = None
-    gain: Annotated[float | None, parsed("--gain", _parse_gain, "DB", "Gain.", "60% of its range, 48 at most")] = None
+    gain: Annotated[float | None, parsed("--gain", parse_gain, "DB", "Gain.", "60% of its range, 48 at most")] = None
     gain_element: GainElements = None
     setting: DriverSettings = None
-    antenna: Annotated[str | None, typer.Option("--antenna", metavar="NAME", help="Connector, such as TX/RX.")] = None
+    antenna: Antenna = None
     channels: Annotated[Any, parsed("--channels", _parse_rx_channels, "N[,N]", "Receive channel, or two.", "0")] = "0"
-    ppm: Annotated[float, parsed("--ppm", parse_number, "PPM", "How fast the radio's crystal runs.", "0")] = 0.0
-    clock_source: Annotated[
-        str | None, typer.Option("--clock-source", metavar="NAME", help="Reference, such as external or gpsdo.")
-    ] = None
+    ppm: RadioPpm = 0.0
+    clock_source: ClockSource = None
     duration: Duration = None
 
     def open(self, heard: Sequence["Channel"]) -> "Radio":

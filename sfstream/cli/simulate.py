@@ -16,6 +16,7 @@ from sfstream.cli.options import (
     CodingRate,
     Force,
     Freq,
+    Node,
     Paper,
     ProtocolName,
     Rate,
@@ -66,12 +67,16 @@ def simulate(
     sync_word: SyncWord = 0x12,
     implicit: Annotated[bool, typer.Option("--implicit", help="No header; the receiver must be told.")] = False,
     paper: Paper = False,
+    node: Node = None,
     channel: SimulatedChannel = "crystal",
     crystal_ppm: Annotated[float | None, limit("--crystal", "PPM", 1000, "Largest crystal error.")] = None,
     drift_hz_s: Annotated[float | None, limit("--drift", "HZ/S", 1e4, "Largest carrier drift.")] = None,
     doppler_hz: Annotated[float | None, limit("--doppler", "HZ", 100, "Rayleigh fading; 0 is none.")] = None,
     echo_us: Annotated[float | None, limit("--echo", "US", 1000, "Two echoes, up to so many µs late.")] = None,
     jump_hz: Annotated[float | None, limit("--jump", "HZ", 1e4, "Largest step in frequency.")] = None,
+    phase_walk: Annotated[
+        float | None, limit("--phase-walk", "RAD", 100, "Phase noise, in radians per root second; crystal has 0.2.")
+    ] = None,
     rate_hz: Rate = None,
     center_hz: CenterFreq = None,
     sample_type: Annotated[
@@ -84,14 +89,16 @@ def simulate(
 ) -> None:
     """Write a recording of simulated packets in noise, and print what was sent. It notes only how to listen.
 
-    Each packet draws its impairments within the limits of --channel, which --crystal, --drift, --doppler, --echo and
-    --jump override. The sample rate defaults to four times the bandwidth.
+    Each packet draws its impairments within the limits of --channel, which --crystal, --drift, --doppler, --echo,
+    --jump and --phase-walk override. The sample rate defaults to four times the bandwidth.
 
     Example: sfstream simulate weak.zarr --text hi --m 5 --snr -35
     """
+    from sfstream.io.overwriting import check_room
     from sfstream.io.pairs import RAW_TYPES, from_complex64
     from sfstream.io.recordings.storage import Block
     from sfstream.io.recordings.writing import output_format, write_recording
+    from sfstream.protocols.sfusion import Mode, SfusionFrame
     from sfstream.protocols.transmission import transmission
     from sfstream.sim.link import needed_limits
     from sfstream.sim.scene import Scene
@@ -106,12 +113,12 @@ def simulate(
     mode: dict[str, Any] = {"sf": sf, "m": m, "cr": cr, "bandwidth_hz": bandwidth_hz, "sync_word": sync_word}
     count = count or (1 if load is None else TRAFFIC_PACKETS)
     payloads = _payloads(hex_digits, text, length, count, seed, distinct=load is not None)
-    sent = {each: transmission(each, protocol, implicit=implicit, paper=paper, **mode) for each in set(payloads)}
+    mode |= {"implicit": implicit, "paper": paper, "node": node}
+    sent = {each: transmission(each, protocol, **mode) for each in set(payloads)}
     modem = sent[payloads[0]].modem
     echo_s = None if echo_us is None else echo_us / 1e6
-    limits = _limits(
-        channel, crystal_ppm=crystal_ppm, drift_hz_s=drift_hz_s, doppler_hz=doppler_hz, echo_s=echo_s, jump_hz=jump_hz
-    )
+    carrier = {"crystal_ppm": crystal_ppm, "drift_hz_s": drift_hz_s, "jump_hz": jump_hz, "phase_walk": phase_walk}
+    limits = _limits(channel, doppler_hz=doppler_hz, echo_s=echo_s, **carrier)
     scene = Scene(
         [sent[payload] for payload in payloads],
         snr_db,
@@ -131,10 +138,15 @@ def simulate(
     listening = replace(listening, max_ppm=needed.get("max_ppm"), max_drift=needed.get("max_drift_hz_s"))
     if implicit or protocol == "ostinato":
         repeats = None if protocol == "lora" else m
-        listening = replace(listening, protocol=[protocol], implicit=True, length=len(payloads[0]), m=repeats, cr=cr)
+        length = len(payloads[0])
+        if protocol == "sfusion":  # a node's number may take a byte
+            length = SfusionFrame.carrying(Mode(sf, m, cr, paper, implicit), length, node).length
+        listening = replace(listening, protocol=[protocol], implicit=True, length=length, m=repeats, cr=cr)
     settings = {"simulated": True, "freq_hz": freq_hz, "listening": listening.remembered(listening.channels([]))}
+    check_room(target, scene.sample_count * 2 * dtype.itemsize, scene.sample_count / scene.rate_hz)
     write_recording(blocks, target, scene.rate_hz, settings=settings, overwrite=force)
-    _print_truth(scene, payloads, {"protocol": protocol, "sf": sf, "m": m, "cr": f"4/{cr}"}, as_json)
+    numbered = {} if node is None else {"node": node}
+    _print_truth(scene, payloads, {"protocol": protocol, "sf": sf, "m": m, "cr": f"4/{cr}"} | numbered, as_json)
 
     flags = [f"--rate {scene.rate_hz:.12g}"] * (format in RAW_TYPES)
     flags += [f"--center-freq {scene.center_hz:.12g}"] * (format in RAW_TYPES and scene.center_hz != freq_hz)
@@ -148,7 +160,7 @@ def _payloads(
 ) -> list[bytes]:
     import numpy as np
 
-    from sfstream.cli.plan import parse_hex
+    from sfstream.cli.packet_options import parse_hex
     from sfstream.sim.traffic import distinct_payloads
 
     given = sum(source is not None for source in (hex_digits, text, length))

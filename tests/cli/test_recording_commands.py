@@ -2,6 +2,7 @@
 
 import io
 import json
+import signal
 import subprocess
 import sys
 from datetime import UTC, datetime
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 import sigmf
 import zarr
+from mosquitto_broker import wait_until
 from recording_helpers import Scripted, chunk_of, codes, packet, radio_iq, read_all, record, runs
 
 from sfstream.cli import main
@@ -124,6 +126,8 @@ def test_packets_become_sigmf_annotations(run, broken, caplog, listing):
         ("simulate b.zarr --channel moon", "unknown --channel"),
         ("simulate b.zarr --protocol fsk", "unknown protocol"),
         ("simulate b.zarr --protocol lora --m 2", "repeats nothing"),
+        ("simulate b.zarr --load 0.01 --packets 10000 --m 5 --rate 8M", "TB, but its disk has"),
+        ("simulate b.zarr --node 7 --protocol lora", "only SFusion carries --node"),
         ("simulate b.cu8 --sample-type cf32", "holds cu8"),
     ],
 )
@@ -172,6 +176,23 @@ def test_info_measures_level_and_clipping_and_finds_damage(run, tmp_path):
     (tmp_path / "b.zarr/iq0/c/1/0").unlink()
     assert "1, losing 0.0005 s" in run("info b.zarr")
     assert "silent" in run("info b.zarr")
+
+
+@pytest.mark.parametrize("more", ["", "--implicit"])
+def test_simulate_numbers_its_packets(run, more):
+    sent = json.loads(run(f"simulate a.zarr --sf 8 --m 1 --snr 0 --node 7 {more} --json"))
+    heard = json.loads(run("replay a.zarr --json"))
+    assert (heard["payload"], heard["node"]) == (sent["payload"], sent["node"]) and sent["node"] == 7
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_leaves_nothing_half_written(tmp_path, number):
+    command = [sys.executable, "-m", "sfstream", "simulate", tmp_path / "a.zarr", "--gap", "140"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        wait_until(lambda: any(tmp_path.glob("*.partial/*")), 60)
+        process.send_signal(number)
+        assert "up to 1.1 GB" in process.stderr.read() and process.wait() == 128 + number
+    assert not any(tmp_path.iterdir())
 
 
 def test_simulate_prints_the_truth_and_keeps_it_out_of_the_recording(run):

@@ -38,11 +38,11 @@ def spread(gain_db: float, elements: Sequence[Element]) -> dict[str, float]:
 
 
 class Gain:
-    """The gain of these receive channels. With `spreads`, the driver is not left to share it among the elements."""
+    """The gain of these channels. With `spreads`, the driver is not left to share it among the elements."""
 
-    def __init__(self, handle: Any, rx: int, channels: Sequence[int], radio: str, spreads: bool) -> None:
-        self._handle, self._rx, self._channels, self._radio = handle, rx, channels, radio
-        self._first = (rx, channels[0])
+    def __init__(self, handle: Any, direction: int, channels: Sequence[int], radio: str, spreads: bool) -> None:
+        self._handle, self._direction, self._channels, self._radio = handle, direction, channels, radio
+        self._first = (direction, channels[0])
         ranges = {name: handle.getGainRange(*self._first, name) for name in handle.listGains(*self._first)}
         self._elements = {name: Element(name, each.minimum(), each.maximum()) for name, each in ranges.items()}
         self._spreads = spreads or any(each.reduces for each in self._elements.values())
@@ -65,6 +65,9 @@ class Gain:
         values = self.elements()
         self.set_elements({name: each.high for name, each in self._elements.items() if values[name] > each.high})
 
+    def set_least(self) -> None:
+        self.set_overall(self._handle.getGainRange(*self._first).minimum())
+
     def set_elements(self, values: Mapping[str, float]) -> None:
         for name, value in values.items():
             element = self._elements[one_of(self._radio, "gain element", name, list(self._elements))]
@@ -84,4 +87,4 @@ class Gain:
 
     def _set_all(self, setter: Any, *values: Any) -> None:
         for channel in self._channels:
-            setter(self._rx, channel, *values)
+            setter(self._direction, channel, *values)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sfstream.io.radio.blocks import Block, BlockQueue
-from sfstream.io.radio.device import Device
+from sfstream.io.radio.receiving import ReceivingDevice
 from sfstream.io.radio.timeline import Timeline
 from sfstream.stream.source import CHUNK_SAMPLES
 from sfstream.support.errors import SfstreamError, require
@@ -45,7 +45,7 @@ class Health:
 
 
 class Reader(threading.Thread):
-    def __init__(self, device: Device, health: Health, sample_limit: float) -> None:
+    def __init__(self, device: ReceivingDevice, health: Health, sample_limit: float) -> None:
         super().__init__(name="sfstream radio", daemon=True)
         self.device, self.health, self.sample_limit = device, health, sample_limit
         self.stopping = False  # not an Event, whose lock a signal handler must not take
@@ -63,7 +63,7 @@ class Reader(threading.Thread):
     def queue_s(self) -> float:
         """The signal that a full queue holds."""
         device = self.device
-        return QUEUE_BYTES / (2 * np.dtype(device.dtype).itemsize * len(device.request.rx_channels) * device.rate_hz)
+        return QUEUE_BYTES / (2 * np.dtype(device.dtype).itemsize * len(device.request.channels) * device.rate_hz)
 
     def run(self) -> None:
         try:
@@ -119,7 +119,7 @@ class Reader(threading.Thread):
         rate_hz = self.device.rate_hz
         wanted = max(self.block_s * rate_hz, min(self.blocks.samples, LONGEST_BLOCK_S * rate_hz))
         count = min(max(1, round(wanted), fewest), CHUNK_SAMPLES)
-        self._pairs = np.empty((len(self.device.request.rx_channels), count, 2), self.device.dtype)
+        self._pairs = np.empty((len(self.device.request.channels), count, 2), self.device.dtype)
         self._start, self._filled = 0, 0
 
     def _accept(self, count: int, stamp_ns: int | None, more_fragments: bool) -> None:
@@ -190,7 +190,7 @@ class Reader(threading.Thread):
         return 0.0
 
     def _reopen(self) -> float:
-        old, new = self.device, Device(self.device.request)
+        old, new = self.device, ReceivingDevice(self.device.request)
         try:
             same = (new.rate_hz, new.center_hz, new.dtype) == (old.rate_hz, old.center_hz, old.dtype)
             require(same, f"{new.name} does not take the rate and frequency that the run began with")

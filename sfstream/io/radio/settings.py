@@ -19,22 +19,29 @@ def one_of(radio: str, what: str, wanted: str, choices: Sequence[str]) -> str:
 
 
 class Settings:
-    """Those of the whole radio, and those of these receive channels."""
+    """Those of the whole radio, and those of these channels. Each value that is written is noted in `written`."""
 
-    def __init__(self, handle: Any, rx: int, channels: Sequence[int], radio: str) -> None:
-        self._handle, self._radio = handle, radio
-        self._known: dict[str, tuple[Any, list[tuple[int, ...]]]] = {
-            info.key: (info, [(rx, channel) for channel in channels]) for info in handle.getSettingInfo(rx, channels[0])
-        }
+    def __init__(
+        self, handle: Any, direction: int, channels: Sequence[int], radio: str, written: dict[str, str]
+    ) -> None:
+        self._handle, self._radio, self._written = handle, radio, written
+        targets: list[tuple[int, ...]] = [(direction, channel) for channel in channels]
+        self._known = {info.key: (info, targets) for info in handle.getSettingInfo(direction, channels[0])}
         self._known |= {info.key: (info, [()]) for info in handle.getSettingInfo()}
-        self.written: dict[str, str] = {}
 
     def write(self, key: str, value: object) -> None:
         info, targets = self._known[one_of(self._radio, "setting", key, list(self._known))]
         text = self._checked(info, str(value).strip())
         for target in targets:
             self._handle.writeSetting(*target, info.key, text)
-        self.written[info.key] = text
+        self._written[info.key] = text
+
+    def switch_off_bias(self) -> None:
+        """A bias tee would otherwise keep its voltage on the connector, for whatever is attached next."""
+        for key, value in self._written.items():
+            if "bias" in key.lower() and value == "true":
+                for target in self._known[key][1]:
+                    self._handle.writeSetting(*target, key, "false")
 
     def write_from_device_string(self, arguments: Mapping[str, str]) -> list[str]:
         """Returns warnings. Other keys may be meant for the driver's constructor, so only near misses earn one."""

@@ -11,9 +11,10 @@ from typing import Any, Self
 import numpy as np
 
 from sfstream.io.radio.blocks import Block
-from sfstream.io.radio.device import Device, Request
+from sfstream.io.radio.device import Request
 from sfstream.io.radio.overload import Overload
 from sfstream.io.radio.reader import POLL_S, Health, Reader
+from sfstream.io.radio.receiving import ReceivingDevice
 from sfstream.io.radio.tuning import Band
 from sfstream.rx.branches import farthest_offset_hz
 from sfstream.rx.channel import Channel, channels_in
@@ -79,7 +80,7 @@ class Radio(Source):
             dict(gain_elements or {}),
             dict(driver_settings or {}),
         )
-        opened = Device(request)
+        opened = ReceivingDevice(request)
         for remark in opened.remarks:
             log.warning("%s", remark)
         self.rate_hz, self.center_hz, self.ports = opened.rate_hz, opened.center_hz, len(rx_channels)

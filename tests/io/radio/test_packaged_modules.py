@@ -47,25 +47,25 @@ def test_the_defaults_record_every_sample_in_its_place(packaged, tmp_path, radio
 @pytest.mark.parametrize(
     ("radio", "device", "words", "expected"),
     [
-        ("rtlsdr", "rtlsdr,biastee=true", ["--setting", "direct_samp=2"], {"bias": 1, "direct_sampling": 2}),
+        ("rtlsdr", "rtlsdr,biastee=true", ["--setting", "direct_samp=2"], {"direct_sampling": 2}),
         (
             "hackrf",
             "hackrf",
             ["--setting", "bias_tx=on", "--gain-element", "amp=14,LNA=8", "--gain-element", "VGA=4", "--rate", "2.4M"],
-            {"bias": 1, "amp": 1, "lna": 8, "vga": 4, "rate": 2.4e6},
+            {"amp": 1, "lna": 8, "vga": 4, "rate": 2.4e6},
         ),
         (
             "airspy",
             "airspy,biastee=1",
             ["--gain", 30, "--gain-element", "VGA=5dB"],
-            {"bias": 1, "lna": 10, "mixer": 10, "vga": 5},
+            {"lna": 10, "mixer": 10, "vga": 5},
         ),
     ],
 )
 def test_settings_and_gain_elements_reach_the_hardware(packaged, tmp_path, radio, device, words, expected):
     done = record(packaged, radio, device, *words)
     assert done.returncode == 0 and "warning" not in done.stderr
-    assert expected.items() <= packaged.state().items()
+    assert "bias 1" in packaged.events() and (expected | {"bias": 0}).items() <= packaged.state().items()
     assert "true" in open_recording(tmp_path / "a.zarr").settings["driver_settings"].values()
 
 

@@ -1,0 +1,1 @@
+"""Sending plans from a software radio, or into a file."""
