@@ -7,11 +7,10 @@ import typer
 
 from sfstream.cli.groups import option_groups
 from sfstream.cli.listening import LDRO_WORDS, Listening
-from sfstream.cli.options import FileFormat, SwapIq, _parse_duration, _parse_rate, parse_freq, parsed
+from sfstream.cli.options import EachCenterFreq, EachPpm, EachRate, FileFormat, SwapIq, _parse_duration, parsed
 from sfstream.cli.reporting import Reporting
 from sfstream.cli.terminal import StatusLine, announce_loading, counted, erase_status, say
 from sfstream.support.errors import require
-from sfstream.support.units import parse_number
 
 if TYPE_CHECKING:
     from sfstream.cli.tuning import Tuning
@@ -22,16 +21,18 @@ if TYPE_CHECKING:
 
 def _tuning(listening: Listening, of_bursts: list["Channel"], recordings: list["Recording"]) -> "Tuning":
     """What the options ask for, else what the bursts were heard on, else what the recordings were made for."""
-    from sfstream.cli.tuning import Tuning, assume_center, tune, tune_recording
+    from sfstream.cli.tuning import Tuning, centred, tune, tune_gateways
 
+    if not of_bursts:
+        return tune_gateways(listening, recordings)
     others = replace(listening, pipeline=Listening.pipeline, max_ppm=None, max_drift=None, ldro=None)
-    if of_bursts and others == Listening():
+    if others == Listening():
         limits: dict[str, Any] = {"max_ppm": listening.max_ppm, "max_drift_hz_s": listening.max_drift}
         limits["ldro"] = listening.is_ldro_on
         given = {name: value for name, value in limits.items() if value is not None}
         note = f"From the bursts: all {'but the limits given' if given else 'of that'}."
         tuning = Tuning([replace(channel, **given) for channel in of_bursts], [note])
-    elif of_bursts:
+    else:
         if not listening.preset:
             ppm, drift = max(each.max_ppm for each in of_bursts), max(each.max_drift_hz_s for each in of_bursts)
             ldros = {each.ldro for each in of_bursts}
@@ -42,15 +43,7 @@ def _tuning(listening: Listening, of_bursts: list["Channel"], recordings: list["
                 ldro=listening.ldro or (LDRO_WORDS.get(ldros.pop()) if len(ldros) == 1 else None),
             )
         tuning = tune(listening, [channel.freq_hz for channel in of_bursts], "From the bursts: --freq")
-    else:
-        best_informed = max(
-            recordings,
-            key=lambda each: ("listening" in each.settings, "freq_hz" in each.settings, each.center_hz is not None),
-        )
-        tuning = tune_recording(listening, best_informed)
-    freqs_hz = [channel.freq_hz for channel in tuning.channels]
-    assumed = [assume_center(each, freqs_hz) for each in recordings if each.center_hz is None]
-    return replace(tuning, notes=list(dict.fromkeys(tuning.notes + assumed)))
+    return centred(tuning, recordings)
 
 
 def _next_steps(listening: Listening, readings: Sequence["Reading"], swap_iq: bool) -> list[str]:
@@ -73,18 +66,10 @@ def fuse(
     ],
     listening: Listening,
     reporting: Reporting,
-    rate: Annotated[
-        list[float] | None, parsed("--rate", _parse_rate, "HZ", "Sample rate; once, or once per recording.")
-    ] = None,
-    center_freq: Annotated[
-        list[float] | None,
-        parsed("--center-freq", parse_freq, "HZ", "The samples' centre; once, or once per recording."),
-    ] = None,
+    rate: EachRate = None,
+    center_freq: EachCenterFreq = None,
     format: FileFormat = None,
-    ppm: Annotated[
-        list[float] | None,
-        parsed("--ppm", parse_number, "PPM", "How fast the recorder's crystal ran; once, or once per recording."),
-    ] = None,
+    ppm: EachPpm = None,
     swap_iq: SwapIq = False,
     timeout: Annotated[
         float, parsed("--timeout", _parse_duration, "SECONDS", "Wait this long for a silent pipe of bursts.", "10")

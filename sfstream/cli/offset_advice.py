@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from sfstream.support.limits import LEAST_CARRIER_HZ, ample_drift_hz_s, ample_ppm
 from sfstream.support.units import MOST_DRIFT_HZ_S, MOST_PPM, format_hz
 
 if TYPE_CHECKING:
@@ -13,12 +14,6 @@ if TYPE_CHECKING:
 
 LOUD_CHIRP_DB = 12.0  # SNR after dechirping, above which each chirp measures its own frequency
 NOTABLE_DRIFT_BINS = 0.5  # over a packet: less does no harm, and is poorly measured
-HEADROOM = 1.15  # the next packet may stray further
-LEAST_CARRIER_HZ = 1e6  # below it, a channel's frequency is only an offset within a recording
-
-
-def _ample(value: float, step: int, most: int) -> int:
-    return min(step * math.ceil(HEADROOM * value / step), most)
 
 
 @dataclass
@@ -40,10 +35,10 @@ class OffsetAdvice:
         lines, facts, flags = _beyond_reach(overheard), [], []
         if not lines and max(channel.max_ppm for channel in channels) < self.ppm <= MOST_PPM:
             facts.append(f"were up to {self.ppm:.0f} ppm off")
-            flags.append(f"--max-ppm {_ample(self.ppm, 5, MOST_PPM)}")
+            flags.append(f"--max-ppm {ample_ppm(self.ppm)}")
         if max(channel.max_drift_hz_s for channel in channels) < self.drift_hz_s <= MOST_DRIFT_HZ_S:
             facts.append(f"drifted by up to {self.drift_hz_s:.0f} Hz/s")
-            flags.append(f"--max-drift {_ample(self.drift_hz_s, 50, MOST_DRIFT_HZ_S)}")
+            flags.append(f"--max-drift {ample_drift_hz_s(self.drift_hz_s)}")
         if facts:
             lines.append(f"Loud packets {' and '.join(facts)}: to find faint ones like them, give {' '.join(flags)}")
         return lines
@@ -61,6 +56,6 @@ def _beyond_reach(overheard: Iterable["Overheard"]) -> list[str]:
         return []
     distance_hz, cfo_hz, freq_hz = max(strays)
     ppm = distance_hz / max(freq_hz, 1) * 1e6
-    flag = f"--max-ppm {_ample(ppm, 5, MOST_PPM)}" if ppm <= MOST_PPM else f"--freq {round(freq_hz + cfo_hz, -2):.0f}"
+    flag = f"--max-ppm {ample_ppm(ppm)}" if ppm <= MOST_PPM else f"--freq {round(freq_hz + cfo_hz, -2):.0f}"
     place = f"{format_hz(round(distance_hz, -2))} {'above' if cfo_hz > 0 else 'below'} {format_hz(freq_hz)}"
     return [f"Heard a packet about {place}, too far off to receive: give {flag}"]

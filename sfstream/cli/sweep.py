@@ -38,6 +38,14 @@ ESTIMATE_AFTER_S = 10
 # The options that mean something beside --experiments, which fixes the links itself.
 RUN_OPTIONS = ("folder", "experiments", "page", "trials", "seed", "workers", "scheduler", "force")
 
+Folder = Annotated[Path, typer.Argument(metavar="DIRECTORY", help="For the trials, CSV files and plots.")]
+Snrs = Annotated[
+    str | None, typer.Option("--snr", metavar="DB", help="Such as -30,-28 or -36:-32:0.5. Without it, search for 90%.")
+]
+Seed = Annotated[int, whole("--seed", "N", "The same seed gives the same result.", "0", least=0)]
+Workers = Annotated[int | None, whole("--workers", "N", "Local processes; 0 is this one.", "cores", least=0, most=1024)]
+Afresh = Annotated[bool, typer.Option("--force", help="Discard the directory's trials and start afresh.")]
+
 
 def parse_snrs(text: str) -> list[float]:
     """Values and FROM:TO:STEP ranges, separated by commas."""
@@ -95,11 +103,8 @@ def print_effort(results: "Results", folder: Path) -> None:
 
 def sweep(
     context: typer.Context,
-    folder: Annotated[Path, typer.Argument(metavar="DIRECTORY", help="For the trials, CSV files and plots.")],
-    snr: Annotated[
-        str | None,
-        typer.Option("--snr", metavar="DB", help="Such as -30,-28 or -36:-32:0.5. Without it, search for 90%."),
-    ] = None,
+    folder: Folder,
+    snr: Snrs = None,
     load: Annotated[
         str | None,
         typer.Option("--load", metavar="L", help="Overlap packets, so many on the air on average, such as 1,2,4."),
@@ -136,22 +141,21 @@ def sweep(
     page: Annotated[
         Path | None, typer.Option("--page", metavar="FILE", help="Refresh the experiments' tables in this Markdown.")
     ] = None,
-    seed: Annotated[int, whole("--seed", "N", "The same seed gives the same result.", "0", least=0)] = 0,
-    workers: Annotated[
-        int | None, whole("--workers", "N", "Local processes; 0 is this one.", "cores", least=0, most=1024)
-    ] = None,
+    seed: Seed = 0,
+    workers: Workers = None,
     scheduler: Scheduler = None,
-    force: Annotated[bool, typer.Option("--force", help="Discard the directory's trials and start afresh.")] = False,
+    force: Afresh = False,
 ) -> None:
     """Measure detection, bit errors, reception and throughput against SNR, on simulated packets.
 
     After an interruption, the same command goes on where it stopped. With --load, it measures reception of
     overlapping packets against load instead, in one process, and starts again if interrupted.
 
+    With --recording FILE, it measures your own hardware instead; `sfstream sweep --recording FILE --help` says how.
+
     Example: sfstream sweep results --m 1 --snr -31:-28:0.5
     """
     from sfstream.evaluation.runner import Run
-    from sfstream.pipeline import shipped_pipelines
 
     require(experiments is not None or page is None, "--page needs --experiments")
     require(load is not None or not spread_db, "--spread needs --load")
@@ -170,7 +174,7 @@ def sweep(
             names = list(EXPERIMENTS) if experiments == "all" else [name.strip() for name in experiments.split(",")]
             text, results = run_experiments(names, run, page)
         else:
-            from sfstream.evaluation.link import Link
+            from sfstream.evaluation.link import Link, portable_pipeline
             from sfstream.evaluation.load_sweep import sweep_loads
             from sfstream.evaluation.sweep import sweep as sweep_link
             from sfstream.phy.modem import exact_bandwidth
@@ -189,8 +193,7 @@ def sweep(
                 max_ppm=Link.max_ppm if max_ppm is None else max_ppm,
                 max_drift_hz_s=Link.max_drift_hz_s if max_drift is None else max_drift,
                 gateways=gateways,
-                # A worker may have another working directory.
-                pipeline=pipeline if pipeline in shipped_pipelines() else str(Path(pipeline).absolute()),
+                pipeline=portable_pipeline(pipeline),
             )
             snrs_db = None if snr is None else parse_snrs(snr)
             if load is not None and snrs_db:

@@ -124,3 +124,18 @@ def tune_recording(given: Listening, recording: Recording) -> Tuning:
     if given.pipeline == Listening.pipeline != noted.pipeline:
         notes.append(f"It was received with --pipeline {noted.pipeline!r}, which is used only if you give it.")
     return Tuning(channels, notes + _framing_notes(listening, channels))
+
+
+def centred(tuning: Tuning, recordings: Sequence[Recording]) -> Tuning:
+    """Gives a centre to each recording that states none."""
+    freqs_hz = [channel.freq_hz for channel in tuning.channels]
+    assumed = [assume_center(each, freqs_hz) for each in recordings if each.center_hz is None]
+    return replace(tuning, notes=list(dict.fromkeys(tuning.notes + assumed)))
+
+
+def tune_gateways(given: Listening, recordings: Sequence[Recording]) -> Tuning:
+    best_informed = max(
+        recordings,
+        key=lambda each: ("listening" in each.settings, "freq_hz" in each.settings, each.center_hz is not None),
+    )
+    return centred(tune_recording(given, best_informed), recordings)

@@ -13,7 +13,7 @@ from sfstream.phy.chirps import Waveform
 from sfstream.rx.branches import farthest_offset_hz
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import Samples
-from sfstream.sim.link import CHANNELS, GRID_HZ, Impairments, noise, radiate
+from sfstream.sim.link import GRID_HZ, Impairments, noise, radiate
 from sfstream.sim.scene import LEVEL
 from sfstream.stream.source import CHUNK_SAMPLES, Source
 
@@ -34,6 +34,13 @@ def oversampling(link: Link) -> int:
     return max(SAMPLES_PER_CHIP, math.ceil(1 + 2 * farthest_offset_hz(link.tuning()) / link.bandwidth_hz))
 
 
+def in_turns(heard: list[np.ndarray], rate_hz: float, center_hz: float) -> Iterator[Samples]:
+    step = min(CHUNK_SAMPLES, round(rate_hz / 4))  # no gateway runs far ahead of the others
+    for start in range(0, len(heard[0]), step):
+        for port, iq in enumerate(heard):
+            yield Samples(iq[start : start + step], start, rate_hz, center_hz, port=port)
+
+
 class Air(Source):
     """Every draw depends on `seed` and `index` alone, so two links can be compared on the same luck."""
 
@@ -41,7 +48,7 @@ class Air(Source):
         super().__init__()
         self.link, self.snr_db, self.ports, self._key = link, snr_db, link.gateways, (seed, index)
         rng = self._rng(0)
-        transmitter, padding = CHANNELS[link.channel].draw(rng), int(rng.integers(16))
+        transmitter, padding = link.impairments.draw(rng), int(rng.integers(16))
         self.payload = self._rng(1).bytes(link.length)
         sent = link.send(self.payload)
         self._oversampling = oversampling(link)
@@ -70,8 +77,10 @@ class Air(Source):
         steady = replace(impairments, phase_walk=0.0)
         signal = radiate(waveform, self.rate_hz, self._rng(2, port), steady, freq_hz=FREQ_HZ)
         hold = math.ceil(self.rate_hz / GRID_HZ)
-        steps = self._rng(3).normal(0, impairments.phase_walk * math.sqrt(hold / self.rate_hz), len(signal) // hold + 1)
-        signal *= np.exp(1j * np.cumsum(steps)).astype(np.complex64).repeat(hold)[: len(signal)]
+        radians = self.link.phase_noise(
+            impairments.phase_walk, len(signal) // hold + 1, hold / self.rate_hz, self._rng(3)
+        )
+        signal *= np.exp(1j * radians).astype(np.complex64).repeat(hold)[: len(signal)]
         return signal
 
     def _heard(self, port: int) -> np.ndarray:
@@ -83,11 +92,7 @@ class Air(Source):
         return iq
 
     def chunks(self) -> Iterator[Samples]:
-        heard = [self._heard(port) for port in range(self.ports)]
-        step = min(CHUNK_SAMPLES, round(self.rate_hz / 4))  # no gateway runs far ahead of the others
-        for start in range(0, self._count, step):
-            for port, iq in enumerate(heard):
-                yield Samples(iq[start : start + step], start, self.rate_hz, FREQ_HZ, port=port)
+        return in_turns([self._heard(port) for port in range(self.ports)], self.rate_hz, FREQ_HZ)
 
     def pulse_chips(self, port: int) -> np.ndarray:
         """Where each preamble chirp correlates best: its start, less the carrier offset in bins."""

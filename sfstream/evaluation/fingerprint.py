@@ -9,7 +9,7 @@ from sfstream.pipeline import load_pipeline
 _PACKAGE = Path(__file__).parent.parent
 _DECISIVE = (
     *(f"{folder}/**/*.py" for folder in ("phy", "protocols", "kernels", "rx", "operators", "sim")),
-    *(f"evaluation/{name}.py" for name in ("link", "air", "trial")),
+    *(f"evaluation/{name}.py" for name in ("link", "air", "recorded_air", "trial", "hardware/model")),
 )
 
 

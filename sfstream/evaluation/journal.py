@@ -93,13 +93,18 @@ def _lock(file: BinaryIO, folder: Path) -> None:
             raise SfstreamError(f"another sweep is running in {folder}") from None
 
 
+def check_folder(folder: Path, afresh: bool) -> None:
+    if folder.exists():
+        require(folder.is_dir(), f"{folder} is not a directory")
+        ours = afresh or (folder / FILE_NAME).exists() or not any(folder.iterdir())
+        require(ours, f"{folder} holds other files; choose another directory, or give --force to write beside them")
+
+
 @contextmanager
 def open_journal(folder: Path, settings: dict[str, Any], afresh: bool = False) -> Iterator[Journal]:
     path = folder / FILE_NAME
-    require(folder.is_dir() or not folder.exists(), f"{folder} is not a directory")
+    check_folder(folder, afresh)
     folder.mkdir(parents=True, exist_ok=True)
-    ours = afresh or path.exists() or not any(folder.iterdir())
-    require(ours, f"{folder} holds other files; choose another directory, or give --force to write beside them")
     with path.open("a+b") as file:
         _lock(file, folder)
         if afresh:

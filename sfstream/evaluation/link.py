@@ -2,18 +2,26 @@
 
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
-from sfstream.pipeline import Pipeline, load_pipeline
+import numpy as np
+
+from sfstream.pipeline import Pipeline, load_pipeline, shipped_pipelines
 from sfstream.protocols.implicit import Implicit
 from sfstream.protocols.transmission import Transmission, transmission
 from sfstream.rx.channel import Channel
-from sfstream.sim.link import CHANNELS
+from sfstream.sim.link import CHANNELS, Impairments
 from sfstream.support.errors import require
 
 MAX_GATEWAYS = 16
 
 Override = tuple[str, str, Any]  # operator, parameter, value
+
+
+def portable_pipeline(pipeline: str) -> str:
+    """A worker may have another working directory."""
+    return pipeline if pipeline in shipped_pipelines() else str(Path(pipeline).absolute())
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,15 @@ class Link:
         require(self.protocol != "lora" or not self.m, "standard LoRa repeats nothing: leave out --m")
         require(self.protocol == "sfusion" or not self.paper, "--paper describes an SFusion packet; leave it out")
         self.send(bytes(self.length))
+
+    @property
+    def impairments(self) -> Impairments:
+        """The limits within which each packet draws its own."""
+        return CHANNELS[self.channel]
+
+    def phase_noise(self, walk: float, count: int, step_s: float, rng: np.random.Generator) -> np.ndarray:
+        """In radians, at `count` times that are `step_s` apart."""
+        return np.cumsum(rng.normal(0, walk * math.sqrt(step_s), count))
 
     def send(self, payload: bytes) -> Transmission:
         mode: dict[str, Any] = {"sf": self.sf, "m": self.m, "cr": self.cr, "bandwidth_hz": self.bandwidth_hz}

@@ -88,3 +88,16 @@ def side_by_side(panels: Mapping[str, Sequence[Point]], path: Path) -> None:
         axes.grid(axis="x", alpha=0.3)
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, fontsize="small", frameon=False)
     _save(figure, path)
+
+
+def phases(traces: Sequence[tuple[np.ndarray, np.ndarray]], path: Path) -> None:
+    """Each packet's seconds and radians."""
+    figure = _figure(9, 4)
+    axes = figure.subplots()
+    for seconds, radians in traces:
+        axes.plot(seconds, radians, linewidth=0.8)
+    reach = max(np.pi, *map(abs, axes.get_ylim()))
+    axes.set(xlabel="time within the packet, s", ylabel="radians", ylim=(-reach, reach))
+    axes.set_title("The transmitter's phase, less its offset, drift and jumps", fontsize="medium")
+    axes.grid(alpha=0.3)
+    _save(figure, path)

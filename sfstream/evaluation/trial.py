@@ -10,6 +10,7 @@ from streamz import Stream
 
 from sfstream.evaluation.air import Air
 from sfstream.evaluation.link import Link
+from sfstream.evaluation.recorded_air import RecordedAir, RecordedLink
 from sfstream.pipeline.receiving import receive
 from sfstream.rx.packet import Packet
 from sfstream.stream.operator import Operator
@@ -39,7 +40,7 @@ class Outcome:
     detected: bool
     reported: bool  # some payload came out, even a failed one
     received: bool  # the right payload came out, and not as failed
-    bit_errors: int  # a bit that was never reported counts as half an error
+    bit_errors: float  # a bit that was never reported counts as half an error
     wrong_verified: int
     cpu_s: float = field(default=0.0, compare=False)
 
@@ -90,9 +91,14 @@ def score(payload: bytes, delivered: Sequence[Packet], detected: bool) -> Outcom
 
 def _receive(trial: Trial) -> Outcome:
     link = trial.link
-    pipeline, channel = link.receiver(), link.tuning()
+    pipeline = link.receiver()
     began_s = time.process_time()  # after the kernels have loaded
-    air = Air(link, trial.snr_db, trial.seed, trial.index)
+    air: Air | RecordedAir
+    if isinstance(link, RecordedLink):
+        air = RecordedAir(link.clips, trial.snr_db, trial.seed, trial.index)
+        channel = air.channel
+    else:
+        air, channel = Air(link, trial.snr_db, trial.seed, trial.index), link.tuning()
     end = pipeline.build(air, channel) if link.detection_only else receive(air, channel, pipeline)
     delivered = collect(end, lambda item: [item] if isinstance(item, Packet) else [])
     detectors = list(_upstream_nodes(end, "detect"))[: link.gateways]  # those of side branches follow
@@ -104,7 +110,8 @@ def _receive(trial: Trial) -> Outcome:
         for found in detection.items
     )
     outcome = score(air.payload, delivered.items, detected)
-    return replace(outcome, cpu_s=round(time.process_time() - began_s, 3))
+    bit_errors = outcome.bit_errors * link.length / len(air.payload)  # recorded payloads differ in length
+    return replace(outcome, bit_errors=bit_errors, cpu_s=round(time.process_time() - began_s, 3))
 
 
 def run_trial(trial: Trial) -> Outcome:

@@ -1,0 +1,1 @@
+"""What a recording of loud packets says about the hardware that made it."""
