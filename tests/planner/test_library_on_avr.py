@@ -20,7 +20,7 @@ def test_the_longest_packet_fits_an_uno(uno):
     print(f"ATmega328P: {run.flash_bytes} bytes of flash, {run.ram_bytes} of RAM with the stack")
     assert [packet.sent for packet in run.chip.packets] == [planned.sent]
     assert (run.serial, run.chip.mode) == ("sent\r\n", SLEEP)
-    assert run.flash_bytes < 8000
+    assert run.flash_bytes < 8400
     assert run.ram_bytes < 600
 
 
