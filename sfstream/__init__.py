@@ -37,6 +37,7 @@ _HOMES = {
     "Source": "stream.source",
     "View": "rx.items",
     "chirp": "phy.chirps",
+    "decode_packets": "io.packets.decoding",
     "from_array": "io.arrays",
     "fuse_gateways": "pipeline.gateways.host",
     "load_pipeline": "pipeline",
@@ -59,6 +60,7 @@ _HOMES = {
 
 if TYPE_CHECKING:  # checkers and editors see real names, and no `__getattr__` that would excuse a misspelt one
     from sfstream.io.arrays import from_array as from_array
+    from sfstream.io.packets.decoding import decode_packets as decode_packets
     from sfstream.io.packets.files import read_packets as read_packets
     from sfstream.io.packets.files import to_file as to_file
     from sfstream.io.packets.jsonl import to_jsonl as to_jsonl

@@ -28,10 +28,12 @@ def _say(message: str) -> None:
 
 
 def _refuse_stray_logins(arguments: list[str]) -> None:
-    """Anywhere else, an error would quote the password."""
+    """Anywhere else, an error would quote the password or the keys."""
     for before, word in pairwise(["", *arguments]):
         is_login = re.match(r"\s*mqtts?:.*@", word, re.IGNORECASE)
         require(not is_login or before in ("--output", "-o", "--text"), "an MQTT URL belongs after --output")
+        is_share = re.search(r"meshtastic\.org/\S*#", word, re.IGNORECASE) and not word.startswith("--keys=")
+        require(not is_share or before in ("--keys", "--text"), "a Meshtastic share URL belongs after --keys")
 
 
 def _run(arguments: list[str]) -> int:

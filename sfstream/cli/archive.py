@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 
 import typer
-from streamz import Stream
 
+from sfstream.cli.file_report import FileReport
 from sfstream.cli.listening import Listening
 from sfstream.cli.reporting import Reporting
 from sfstream.cli.run_summary import RunSummary
@@ -18,11 +18,10 @@ from sfstream.cli.terminal import StatusLine, announce_loading, counted, erase_s
 from sfstream.cli.tuning import tune_recording
 from sfstream.io.recordings.recording import Recording
 from sfstream.pipeline import load_pipeline
-from sfstream.pipeline.archive.entries import Entry, FiledPacket, held_warnings
+from sfstream.pipeline.archive.entries import Entry, held_warnings
 from sfstream.pipeline.archive.parallel import receive_on_dask
 from sfstream.pipeline.cluster import check_cluster
 from sfstream.pipeline.receiving import receive
-from sfstream.rx.packet import Packet
 from sfstream.stream import graph
 from sfstream.support.errors import SfstreamError, require
 
@@ -57,34 +56,11 @@ def _naming(name: str, error: SfstreamError) -> SfstreamError:
     return SfstreamError(str(error) if Path(name).name in str(error) else f"{name}: {error}")
 
 
-class _Report:
-    """One table, and one set of output files, for all the recordings."""
-
+class _Report(FileReport):
     def __init__(self, entries: Sequence[Entry], reporting: Reporting) -> None:
-        self.packets, self._reporting, self._is_several = Stream(), reporting, len(entries) > 1
-        self.tally = reporting.attach(self.packets, None if self._is_several else entries[0].start_time)
-        self.total_s, self.reported_s = sum(entry.duration_s for entry in entries), 0.0
-        self.stopped_by: int | None = None
-        self.summary = RunSummary()
-        self._entry: Entry | None = None
+        super().__init__(entries, reporting)
+        self.total_s, self.summary = sum(entry.duration_s for entry in entries), RunSummary()
         self._began = time.monotonic()
-
-    def add(self, entry: Entry, packet: Packet) -> None:
-        if self._is_several:
-            packet = FiledPacket(**vars(packet), file=entry.name)
-            if entry is not self._entry:
-                self._turn_to(entry)
-        self.packets.emit(packet)
-
-    def _turn_to(self, entry: Entry) -> None:
-        self._entry = entry
-        for sink in self.packets.downstreams:
-            # msgpack has one start time for the whole file, which would be wrong for the other recordings.
-            if hasattr(sink, "start_time") and getattr(sink, "path", Path()).suffix.lower() != ".msgpack":
-                sink.start_time = entry.start_time
-        if not self._reporting.json:
-            erase_status()
-            print("".join(c if c.isprintable() else repr(c)[1:-1] for c in f"{entry.name}:"))
 
     def status(self, done_s: float) -> str:
         speed = done_s / max(time.monotonic() - self._began, 1e-6)

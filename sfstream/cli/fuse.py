@@ -85,6 +85,7 @@ def fuse(
     from sfstream.pipeline.gateways.host import Host
     from sfstream.pipeline.gateways.inputs import open_inputs, share_options
 
+    reporting = reporting.implied_by(listening.preset)
     reporting.check(inputs=tuple(files))
     readings = share_options(files, rate or (), center_freq or (), format, ppm or ())
     require(

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from sfstream.cli.decoding import Decoding
 from sfstream.cli.groups import option_groups
 from sfstream.cli.listening import Listening
 from sfstream.cli.options import CenterFreq, Duration, FileFormat, Force, Ppm, Rate, Start, SwapIq
@@ -29,6 +30,7 @@ def _target(file: str, output: Path | None, force: bool) -> Path:
 def inspect(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A recording.")],
     listening: Listening,
+    decoding: Decoding,
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", metavar="FILE", help="The picture.  [default: the recording's name, as .png]"),
@@ -63,6 +65,7 @@ def inspect(
         swap_iq=swap_iq,
     )
     require(not recording.storage.piped, refusal)
+    reporting = Reporting(**vars(decoding)).implied_by(listening.preset, recording.settings.get("decode"))
     target, asked = _target(file, output, force), tune_recording(listening, recording).announced()
     announce_loading()
     from sfstream.cli.running import Progress, run_with_status
@@ -73,12 +76,12 @@ def inspect(
     from sfstream.inspection.search import narrowed
     from sfstream.io.overwriting import write_error
 
-    channels = asked if listening.bw else narrowed(asked, recording)
+    channels = asked if listening.bw or listening.region else narrowed(asked, recording)
     if channels != asked:
         wide, narrow = (f"{each[0].bandwidth_hz / 1e3:.4g} kHz" for each in (asked, channels))
         print(f"The recording cannot hold {wide} there, so {narrow} is listened to instead.", file=sys.stderr)
     observation, progress = Observation(recording, channels, listening.pipeline), Progress()
-    tally = Reporting().attach(observation.stream, recording.start_time)
+    tally = reporting.attach(observation.stream, recording.start_time)
     total_s = (recording.sample_count or 1) / recording.rate_hz
     run_with_status(recording, lambda now: f"{now.signal_s / total_s:4.0%} of {total_s:.0f} s  {tally}", progress)
     if progress.stopped_by:

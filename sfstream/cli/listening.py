@@ -1,17 +1,18 @@
 """The options that say what to listen for. They only build `Channel`s."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from sfstream.cli.options import MaxDrift, MaxPpm, parse_bandwidth, parse_freqs, parse_one_sync_word, parsed, whole
-from sfstream.support.errors import require
+from sfstream.networks.presets import Preset, preset_named, presets
+from sfstream.networks.regions import placement, region_named
+from sfstream.support.errors import SfstreamError, require
 from sfstream.support.units import (
     LEAST_LIKELY_HZ,
-    MOST_DRIFT_HZ_S,
     USUAL_DRIFT_HZ_S,
     USUAL_PPM,
     hz_word,
@@ -26,32 +27,8 @@ if TYPE_CHECKING:
 DEFAULT_FREQ_HZ = 433.92e6
 DEFAULT_M, DEFAULT_OSTINATO_M = 3, 2
 ANY_SYNC_WORD = -1
+PRESET_NAMES = ", ".join(name for name in presets() if ":" not in name)
 LDRO_WORDS: dict[bool | None, str] = {True: "on", False: "off"}
-
-
-@dataclass(frozen=True)
-class Preset:
-    protocols: tuple[str, ...] = ("sfusion", "lora")
-    bandwidth_hz: float = 250e3
-    sfs: tuple[int, ...] = (12,)
-    sync_word: int = 0x12
-    inverted: bool = False
-    max_ppm: float = USUAL_PPM
-    max_drift_hz_s: float = USUAL_DRIFT_HZ_S
-    doppler_ppm_s: float = 0.0  # a drift that grows with the frequency
-
-    def drift_hz_s(self, freq_hz: float) -> float:
-        return min(max(self.max_drift_hz_s, round(self.doppler_ppm_s * 1e-6 * freq_hz, -1)), MOST_DRIFT_HZ_S)
-
-
-PRESETS = {
-    "default": Preset(),  # sets aside what a recording remembers
-    "lorawan": Preset(("lora",), 125e3, tuple(range(7, 13)), 0x34),
-    "lorawan-down": Preset(("lora",), 125e3, tuple(range(7, 13)), 0x34, inverted=True),
-    "meshtastic": Preset(("lora",), 250e3, (11,), 0x2B),  # LongFast, the mode that nodes start in
-    # From an orbit 400 km high, Doppler reaches 24 ppm at the horizon and changes by 0.46 ppm/s overhead.
-    "satellite": Preset(sfs=tuple(range(7, 13)), max_ppm=30.0, max_drift_hz_s=200.0, doppler_ppm_s=0.46),
-}
 
 
 def _parse_sync_words(text: str) -> tuple[int, ...]:
@@ -77,11 +54,6 @@ def _parse_ldro(text: str) -> str:
     return text.lower()
 
 
-def _parse_preset(text: str) -> Preset:
-    require(text.lower() in PRESETS, f"{text!r} is not a preset; choose one of {', '.join(PRESETS)}")
-    return PRESETS[text.lower()]
-
-
 Freqs = Annotated[
     list[float] | None,
     parsed("--freq", parse_freqs, "HZ", "Channels: 434M or 434M,434.5M.", "a recording's own, or 433.92M", lists=True),
@@ -91,7 +63,7 @@ Freqs = Annotated[
 @dataclass(frozen=True)
 class Listening:
     freq: Freqs = None
-    bw: Annotated[float | None, parsed("--bw", parse_bandwidth, "HZ", "LoRa bandwidth, 7.8k to 500k.", "250k")] = None
+    bw: Annotated[float | None, parsed("--bw", parse_bandwidth, "HZ", "LoRa bandwidth, 7.8k to 1625k.", "250k")] = None
     sf: Annotated[
         list[int] | None, parsed("--sf", _parse_sfs, "K", "Spreading factors: 9, 7,9 or 7-12.", "12", lists=True)
     ] = None
@@ -104,7 +76,7 @@ class Listening:
     ] = None
     invert_iq: Annotated[bool, typer.Option("--invert-iq", help="Listen for mirrored chirps.")] = False
     preset: Annotated[
-        Preset | None, parsed("--preset", _parse_preset, "NAME", f"Other defaults: {', '.join(PRESETS)}.")
+        Preset | None, parsed("--preset", preset_named, "NAME", f"{PRESET_NAMES}; or like meshtastic:MediumFast.")
     ] = None
     implicit: Annotated[bool, typer.Option("--implicit", help="Packets have no header; needs --length.")] = False
     length: Annotated[int | None, whole("--length", "BYTES", "With --implicit: payload.")] = None
@@ -119,6 +91,35 @@ class Listening:
     ldro: Annotated[
         str | None, parsed("--ldro", _parse_ldro, "on|off", "Standard LoRa's low data rate optimisation.", "try both")
     ] = None
+    region: Annotated[
+        str | None,
+        parsed("--region", region_named, "NAME", "Gives the preset's frequencies: EU868, US915, ANZ and so on."),
+    ] = None
+    channel_name: Annotated[
+        str | None,
+        typer.Option("--channel-name", metavar="NAME", help="Meshtastic's primary channel, which picks its slot."),
+    ] = None
+    sub_band: Annotated[int | None, whole("--sub-band", "N", "LoRaWAN's eight channels.", "the usual", least=1)] = None
+
+    def placed(self) -> tuple["Listening", list[str]]:
+        """With the region's frequencies, bandwidth and SF where those are not given, and any note on that."""
+        preset = self.preset or Preset()
+        is_meshtastic = self.region and preset.network == "meshtastic"
+        require(self.channel_name is None or is_meshtastic, "--channel-name needs --preset meshtastic and --region")
+        require(self.sub_band is None or self.region, "--sub-band needs --preset lorawan and --region")
+        if self.region is None:
+            return self, []
+        bare = replace(self, region=None, channel_name=None, sub_band=None)
+        try:
+            freqs_hz, bandwidth_hz, sfs, remark = placement(
+                preset, self.region, self.channel_name, self.sub_band, self.bw
+            )
+        except SfstreamError:
+            if not self.freq:
+                raise
+            return bare, []
+        placed = replace(bare, freq=self.freq or freqs_hz, bw=self.bw or bandwidth_hz, sf=self.sf or sfs)
+        return placed, [f"From --region {self.region}: {remark}."] * bool(remark and not self.freq)
 
     @property
     def is_ldro_on(self) -> bool | None:
@@ -128,6 +129,8 @@ class Listening:
         """One for each frequency and spreading factor. Without --freq they lie at the usual frequencies."""
         from sfstream.rx.channel import Channel
 
+        if self.region or self.channel_name or self.sub_band:
+            return self.placed()[0].channels(usual_freqs_hz)
         preset = self.preset or Preset()
         sfs = sorted(set(self.sf or preset.sfs))
         words = tuple(dict.fromkeys(self.sync_word or [preset.sync_word]))
@@ -170,7 +173,10 @@ class Listening:
     def words(self) -> list[str]:
         """The options that were given, as a command line would give them again."""
         valued = {
-            "--preset": next((name for name, preset in PRESETS.items() if preset == self.preset), None),
+            "--preset": next((name for name, preset in presets().items() if preset == self.preset), None),
+            "--region": self.region,
+            "--channel-name": self.channel_name,
+            "--sub-band": self.sub_band,
             "--freq": ",".join(hz_word(hz) + "Hz" * (hz < LEAST_LIKELY_HZ) for hz in self.freq or ()),
             "--sf": ",".join(map(str, self.sf or ())),
             "--bw": self.bw and hz_word(round(self.bw)),

@@ -28,11 +28,13 @@ def live(
     from sfstream.cli.run_summary import RunSummary, inspect_command, inspect_steps
     from sfstream.cli.tuning import tune_radio
 
+    reporting = reporting.implied_by(listening.preset)
     reporting.check(record, bursts=bursts)
-    tuning, summary = tune_radio(listening, options.center_freq), RunSummary()
+    tuning, summary = tune_radio(listening, options.center_freq, options.rate), RunSummary()
     with options.open(tuning.channels) as radio:
         channels = tuning.announced()
         radio.settings["listening"] = listening.remembered(channels)
+        radio.settings |= {"decode": reporting.decoder.name} if reporting.decoder else {}
         summary.watch(radio)
         announce_loading()
         packets, writer = reporting.receiver(radio, channels, listening.pipeline, bursts, cores)

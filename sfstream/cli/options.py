@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from sfstream.phy.modem import BANDWIDTHS_HZ
+from sfstream.phy.modem import BANDWIDTHS_HZ, SX1280_BANDWIDTHS_HZ
 from sfstream.support.errors import SfstreamError, require
 from sfstream.support.units import (
     MOST_DRIFT_HZ_S,
@@ -121,7 +121,7 @@ def parse_freqs(text: str) -> tuple[float, ...]:
 
 def parse_bandwidth(text: str | float) -> float:
     bandwidth_hz = parse_hz(text)
-    for exact in BANDWIDTHS_HZ:
+    for exact in BANDWIDTHS_HZ + SX1280_BANDWIDTHS_HZ:
         is_slip = any(math.isclose(bandwidth_hz * scale, exact, rel_tol=0.005) for scale in (1e-3, 1e3, 1e6))
         require(not is_slip, f"{format_hz(bandwidth_hz)} is not a LoRa bandwidth; did you mean {exact / 1e3:.4g}k?")
     return bandwidth_hz

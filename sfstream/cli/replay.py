@@ -69,9 +69,11 @@ def replay(
         require(bursts is None, "--bursts takes one recording, and neither --workers nor --scheduler")
         require(cores in (None, 1), "--cores takes one recording; share several among --workers")
         entries = describe(files, open_file, format, listening)
+        reporting = reporting.implied_by(listening.preset)
         replay_archive(entries, listening.pipeline, reporting, workers, scheduler, inspect_steps(inspecting(files[0])))
         return
     recording = open_file(files[0])
+    reporting = reporting.implied_by(listening.preset, recording.settings.get("decode"))
     channels = tune_recording(listening, recording).announced()
     announce_loading()
     packets, writer = reporting.receiver(recording, channels, listening.pipeline, bursts, cores)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sfstream.cli.decoding import Decoding
 from sfstream.cli.offset_advice import OffsetAdvice
 from sfstream.cli.options import Force, whole
 from sfstream.cli.terminal import counted, erase_status, say
@@ -55,7 +56,7 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Reporting:
+class Reporting(Decoding):
     json: Annotated[bool, typer.Option("--json", help="Print one JSON object per packet, and no table.")] = False
     output: Annotated[
         list[str] | None,
@@ -63,7 +64,7 @@ class Reporting:
             "--output",
             "-o",
             metavar="FILE|URL",
-            help="Also write a .jsonl, .msgpack or .pcap, or publish to mqtt(s)://HOST/TOPIC; repeatable.",
+            help="Also write a .jsonl, .msgpack, .csv or .pcap, or publish to mqtt(s)://HOST/TOPIC; repeatable.",
         ),
     ] = None
     force: Force = False
@@ -156,6 +157,8 @@ class Reporting:
         if writer:
             writer.start_time = start_time
         tally = Tally()
+        for addition in self.additions:
+            packets = packets.map(addition)
         packets.sink(tally.add)
         for path in self._files:  # first, so that they hold the packet on which a pipe closes
             to_file(packets, path, start_time=start_time, overwrite=self.force)

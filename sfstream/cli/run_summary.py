@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from streamz import Stream
 
 from sfstream.cli.listening import Listening, sync_word_text
+from sfstream.cli.loudest import keep_loudest
 from sfstream.cli.reporting import Tally
 from sfstream.cli.sample_health import SampleHealth, measure_health
 from sfstream.cli.terminal import counted, say
@@ -21,7 +22,8 @@ MAX_SYNC_WORDS = 4
 NOTABLE_CLIPPED_SHARE = 1e-4
 SYNC_WORD_OWNERS = {0x34: "LoRaWAN's", 0x2B: "Meshtastic's"}
 UNREAD = {
-    "preamble": "Heard {} with no readable frame ({}): damaged, or without a header (--implicit).",
+    "preamble": "Heard {} with no readable frame ({}): damaged, or {}.",
+    "cut_off": "Heard {} ({}) that the end of the samples, or a break in them, cut off.",
     "unsearched": "Left {} unsearched ({}): other signals had used up the work that a channel is allowed.",
 }
 
@@ -57,10 +59,12 @@ def _places(heard: Iterable[Overheard]) -> str:
 class RunSummary:
     overheard: Counter[Overheard] = field(default_factory=Counter)
     health: SampleHealth = field(default_factory=SampleHealth)
+    _loudest: keep_loudest | None = None  # of the last source
 
     def watch(self, source: Stream) -> None:
         """Before the run."""
         measure_health(source, self.health)
+        self._loudest = keep_loudest(source)
 
     def collect(self, *roots: Stream) -> None:
         """After it."""
@@ -93,9 +97,11 @@ class RunSummary:
             )
         return lines
 
-    def _unread_signals(self) -> list[str]:
+    def _unread_signals(self, channels: Sequence[Channel]) -> list[str]:
+        is_told = any(channel.implicit for channel in channels)
+        header = "with a header (listen without --implicit)" if is_told else "without a header (--implicit)"
         return [
-            text.format(counted(sum(unread.values()), "preamble"), _places(unread))
+            text.format(counted(sum(unread.values()), "preamble"), _places(unread), header)
             for kind, text in UNREAD.items()
             if (unread := {heard: count for heard, count in self.overheard.items() if heard.kind == kind})
         ]
@@ -115,8 +121,13 @@ class RunSummary:
 
     def say(self, tally: Tally, channels: Sequence[Channel], next_steps: Sequence[str]) -> None:
         lines = self._other_sync_words() + tally.offsets.advice(channels, self.overheard)
-        lines += self._doubtful_packets(tally) * (not tally.good) + self._unread_signals()
+        lines += self._doubtful_packets(tally) * (not tally.good) + self._unread_signals(channels)
         if not tally.good:
+            lines += self._loudest.advice(channels, has_heard=bool(lines)) if self._loudest else []
+            if not lines and self._loudest and self._loudest.is_loud_now:
+                lines.append(
+                    "A loud signal was on the air when the samples ended, and may be a packet that they cut off."
+                )
             if not lines and not self.health.is_silent:
                 lines.append("Heard no preamble there: check --freq, --bw and --sf against the transmitter.")
             lines += [*self._faults_of_samples(), *next_steps]

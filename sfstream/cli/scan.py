@@ -1,5 +1,8 @@
 import shlex
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -15,8 +18,10 @@ from sfstream.support.errors import require
 from sfstream.support.units import format_hz
 
 if TYPE_CHECKING:
+    from sfstream.io.recordings.recording import Recording
     from sfstream.pipeline import scanning
     from sfstream.rx.channel import Channel
+    from sfstream.rx.packet import Packet
 
 USUAL_RATE_HZ = 2e6
 MOST_UNREAD = 5  # that are listed
@@ -27,7 +32,21 @@ def _setting(channel: "Channel") -> str:
     return f"{format_hz(channel.freq_hz)} SF{channel.sf} {channel.bandwidth_hz / 1e3:.4g} kHz{sense}"
 
 
-def _say_findings(found: "scanning.scan", command: list[str]) -> None:
+class _Formats(dict[tuple[float, int, int], str]):
+    """What each network's payloads seem to be."""
+
+    def note(self, packet: "Packet") -> None:
+        from sfstream.payloads.decoding import likely_format
+
+        if (key := (packet.freq_hz, packet.sf, packet.sync_word)) not in self and (name := likely_format(packet)):
+            self[key] = name
+
+    def words(self, channel: "Channel") -> list[str]:
+        name = self.get((channel.freq_hz, channel.sf, (channel.sync_words or (0,))[0]))
+        return ["--decode", name] if name else []
+
+
+def _say_findings(found: "scanning.scan", command: list[str], formats: _Formats) -> None:
     if not found.networks:
         say("Found no network. A packet must have a header, and the SNR that LoRa's data sheet asks for.")
     for network in sorted(found.networks, key=lambda each: each.channel.freq_hz):
@@ -37,7 +56,7 @@ def _say_findings(found: "scanning.scan", command: list[str]) -> None:
         )
         say(
             f"{_setting(channel)}, sync word {sync_word_text(words[0])}, {counted(network.packets, 'packet')}, "
-            f"up to {network.snr_db:.0f} dB: {shlex.join([*command, *listening.words()])}"
+            f"up to {network.snr_db:.0f} dB: {shlex.join([*command, *listening.words(), *formats.words(channel)])}"
         )
     for unread in found.unread[:MOST_UNREAD]:
         channel = replace(unread.channel, freq_hz=round(unread.channel.freq_hz, -2))
@@ -75,20 +94,83 @@ def _scan_radio(options: RadioOptions, reporting: Reporting) -> None:
         announce_loading()
         from sfstream.pipeline.scanning import scan
 
-        found = scan(radio)
+        found, formats = scan(radio), _Formats()
+        found.sink(formats.note)
         radio.start()
         tally = reporting.attach(found, radio.start_time)
         run_radio(radio, lambda: str(tally), found.hurry)
     health = radio.health
     say(f"The scan covered {health.samples / max(1, health.samples + health.lost_samples):.0%} of the time.")
-    _say_findings(found, ["sfstream", "live", *_radio_words(options)])
+    _say_findings(found, ["sfstream", "live", *_radio_words(options)], formats)
+
+
+def _recordings_in(names: list[str]) -> list[str]:
+    """A folder that is not itself a recording stands for those in it, as rtl_433 leaves them."""
+    from sfstream.io.recordings.opening import format_by_name
+
+    found = []
+    for name in names:
+        path = Path(name)
+        if not path.is_dir() or path.suffix.lower() == ".zarr" or any(path.glob("zarr.json")) or any(path.glob(".z*")):
+            found.append(name)
+            continue
+        inside = [str(each) for each in sorted(path.iterdir()) if format_by_name(each) and each.suffix != ".sigmf-data"]
+        require(inside, f"{name} holds no file with the extension of a recording")
+        found += inside
+    return found
+
+
+def _scan_files(
+    files: list[str], open_file: Callable[[str], "Recording"], reporting: Reporting, words: list[str]
+) -> None:
+    from sfstream.cli.file_report import Filed, FileReport
+    from sfstream.cli.run_summary import file_word
+    from sfstream.cli.running import Progress, run_with_status
+    from sfstream.pipeline import scanning
+    from sfstream.stream import graph
+
+    recordings = {file: open_file(file) for file in files}  # so that a bad one is found before any work is done
+    for file, recording in recordings.items():
+        require(recording.center_hz is not None, f"{file} does not say its centre: give --center-freq, such as 868.3M")
+    announce_loading()
+    report = FileReport([Filed(file, each.start_time) for file, each in recordings.items()], reporting)
+    findings: list[Callable[[], None]] = []
+
+    def scan_one(file: str, recording: "Recording") -> None:
+        found, progress, formats = scanning.scan(recording), Progress(), _Formats()
+        sinks = found.sink(formats.note), found.sink(partial(report.add, Filed(file, recording.start_time)))
+        total = f" of {recording.sample_count / recording.rate_hz:.0f} s" if recording.sample_count else ""
+        run_with_status(
+            recording, lambda now: f"{now.signal_s:.0f} s{total}  {report.tally}", progress, hurry=found.hurry
+        )
+        for sink in sinks:
+            sink.destroy()
+        report.reported_s, report.stopped_by = report.reported_s + progress.signal_s, progress.stopped_by
+        if found.networks or found.unread or (not findings and file == files[-1]):
+            command = ["sfstream", "replay", file if file == "-" else file_word(file), *words]
+            findings.append(partial(_say_findings, found, command, formats))
+
+    def feed() -> None:
+        for file in list(recordings):
+            if not report.stopped_by:
+                scan_one(file, recordings.pop(file))
+
+    graph.run([report.packets], feed)
+    ending = f" from {len(files)} files" * (len(files) > 1) + ", stopped before the end" * bool(report.stopped_by)
+    say(f"{report.tally} in {report.reported_s:.1f} s of signal{ending}")
+    for say_findings in findings:
+        say_findings()
+    if report.stopped_by:
+        raise typer.Exit(128 + report.stopped_by)
 
 
 @option_groups
 def scan(
     options: RadioOptions,
     reporting: Reporting,
-    file: Annotated[str | None, typer.Argument(metavar="[FILE]", help="A recording; without one, a radio.")] = None,
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="[FILE]...", help="Recordings or their folder; without any, a radio.")
+    ] = None,
     format: FileFormat = None,
     start: Start = 0.0,
     swap_iq: SwapIq = False,
@@ -97,42 +179,29 @@ def scan(
 
     After the packets comes one line for each network, with the command that listens to it.
     """
-    from pathlib import Path
-
-    from sfstream.cli.run_summary import file_word, option_words
-    from sfstream.cli.running import Progress, run_with_status
+    from sfstream.cli.run_summary import option_words
     from sfstream.io.recordings.opening import open_recording
 
     require(
         reporting.forward is None,
         "a scan cannot --forward, as a network server needs each channel's nominal frequency: forward with `live`",
     )
-    reporting.check(inputs=(Path(file),) if file else ())
-    if file is None:
+    files, reporting = _recordings_in(names or []), reporting.implied_by(None)
+    reporting.check(inputs=tuple(map(Path, files)))
+    if not files:
         _scan_radio(options, reporting)
         return
     require(not options.device, "scan takes a recording or --device, not both")
-    rate, center_freq, ppm, duration = options.rate, options.center_freq, options.ppm, options.duration
-    recording = open_recording(
-        file,
+    rate, center_freq, ppm = options.rate, options.center_freq, options.ppm
+    open_file = partial(
+        open_recording,
         rate_hz=rate,
         center_hz=center_freq,
         format=format,
         start_s=start,
-        duration_s=duration,
+        duration_s=options.duration,
         ppm=ppm,
         swap_iq=swap_iq,
     )
-    require(recording.center_hz is not None, f"{file} does not say its centre: give --center-freq, such as 868.3M")
-    announce_loading()
-    from sfstream.pipeline import scanning
-
-    found, progress = scanning.scan(recording), Progress()
-    tally = reporting.attach(found, recording.start_time)
-    total = f" of {recording.sample_count / recording.rate_hz:.0f} s" if recording.sample_count else ""
-    run_with_status(recording, lambda now: f"{now.signal_s:.0f} s{total}  {tally}", progress, hurry=found.hurry)
-    say(f"{tally} in {progress.signal_s:.1f} s of signal{', stopped before the end' if progress.stopped_by else ''}")
-    reading = option_words(rate=rate, center_freq=center_freq, format=format, ppm=ppm, swap_iq=swap_iq)
-    _say_findings(found, ["sfstream", "replay", file if file == "-" else file_word(file), *reading])
-    if progress.stopped_by:
-        raise typer.Exit(128 + progress.stopped_by)
+    words = option_words(rate=rate, center_freq=center_freq, format=format, ppm=ppm, swap_iq=swap_iq)
+    _scan_files(files, open_file, reporting, words)

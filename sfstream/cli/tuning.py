@@ -9,6 +9,8 @@ from sfstream.cli.listening import DEFAULT_FREQ_HZ, LDRO_WORDS, Listening, sync_
 from sfstream.cli.saved_settings import filled_in, remembered_by
 from sfstream.cli.terminal import say
 from sfstream.io.recordings.recording import Recording
+from sfstream.networks.presets import Preset
+from sfstream.rx.branches import is_held
 from sfstream.rx.channel import Channel
 from sfstream.support.errors import require
 from sfstream.support.units import USUAL_DRIFT_HZ_S, USUAL_PPM, format_hz
@@ -74,16 +76,39 @@ def _framing_notes(listening: Listening, channels: Sequence[Channel]) -> list[st
 
 def tune(listening: Listening, usual_freqs_hz: Sequence[float], usual_note: str) -> Tuning:
     """`usual_note` says where the usual frequencies come from, should they be used."""
+    listening, notes = listening.placed()
     channels = listening.channels(usual_freqs_hz)
-    return Tuning(channels, [usual_note] * (not listening.freq) + _framing_notes(listening, channels))
+    return Tuning(channels, notes + [usual_note] * (not listening.freq) + _framing_notes(listening, channels))
 
 
-def tune_radio(listening: Listening, center_hz: float | None) -> Tuning:
+def _within(tuning: Tuning, rate_hz: float, center_hz: float, name: str) -> Tuning:
+    """Without those of a region's channels that the samples cannot hold."""
+    held = [channel for channel in tuning.channels if is_held(channel, rate_hz, center_hz)]
+    if left_out := sorted({channel.freq_hz for channel in tuning.channels if channel not in held}):
+        band, freqs = f"{format_hz(round(rate_hz))} around {format_hz(center_hz)}", ", ".join(map(format_hz, left_out))
+        require(held, f"{name}, {band}, holds none of that region's channels: {freqs}")
+        log.warning("%s, %s, does not hold these channels, which are left out: %s", name, band, freqs)
+    return replace(tuning, channels=held)
+
+
+def _fullest_center_hz(channels: Sequence[Channel], rate_hz: float) -> float:
+    freqs_hz = sorted({channel.freq_hz for channel in channels})
+    reach_hz = max(0, rate_hz - channels[0].bandwidth_hz)
+    runs = ([hz for hz in freqs_hz if high_hz - reach_hz <= hz <= high_hz] for high_hz in reversed(freqs_hz))
+    return (longest := max(runs, key=len))[0] / 2 + longest[-1] / 2
+
+
+def tune_radio(listening: Listening, center_hz: float | None, rate_hz: float | None = None) -> Tuning:
     if center_hz:
-        return tune(listening, [center_hz], "Assumed: the channel is at --center-freq; give --freq if not.")
-    return tune(
-        listening, [DEFAULT_FREQ_HZ], f"Assumed: {format_hz(DEFAULT_FREQ_HZ)}, the default; give --freq if not."
-    )
+        tuning = tune(listening, [center_hz], "Assumed: the channel is at --center-freq; give --freq if not.")
+    else:
+        preset = listening.preset or Preset()
+        usual_hz = 1e6 * preset.mhz if preset.mhz else DEFAULT_FREQ_HZ
+        flags = "--region or --freq" if preset.network else "--freq"
+        tuning = tune(listening, [usual_hz], f"Assumed: {format_hz(usual_hz)}, the default; give {flags} if not.")
+    if not (listening.region and rate_hz) or listening.freq:
+        return tuning
+    return _within(tuning, rate_hz, center_hz or _fullest_center_hz(tuning.channels, rate_hz), "the radio's band")
 
 
 def assume_center(recording: Recording, freqs_hz: Sequence[float]) -> str:
@@ -107,15 +132,23 @@ def _noted_freqs_hz(recording: Recording, noted: Listening) -> list[float]:
     return []
 
 
+def _presets_own_hz(given: Listening, recording: Recording) -> float | None:
+    own_hz = given.preset and given.preset.mhz and 1e6 * given.preset.mhz
+    return own_hz if own_hz and abs(own_hz - (recording.center_hz or 0)) < recording.rate_hz / 2 else None
+
+
 def tune_recording(given: Listening, recording: Recording) -> Tuning:
     """What the user did not give comes from what the recording remembers, and else from the defaults."""
-    noted, notes = remembered_by(recording), []
+    is_regional = given.region is not None and not given.freq
+    (given, notes), noted = given.placed(), remembered_by(recording)
     listening, taken = filled_in(given, noted)
     is_centred = recording.center_hz is not None
     if not is_centred:
         notes.append(assume_center(recording, given.freq or []))
     if not given.freq and (freqs_hz := _noted_freqs_hz(recording, noted)):
         listening, taken = replace(listening, freq=freqs_hz), replace(taken, freq=freqs_hz)
+    elif not given.freq and (own_hz := _presets_own_hz(given, recording)):
+        listening = replace(listening, freq=[own_hz])
     elif not given.freq and is_centred:
         notes.append("Assumed: the channel is at the recording's centre; give --freq if not.")
     channels = listening.channels([recording.center_hz or 0.0])
@@ -123,7 +156,10 @@ def tune_recording(given: Listening, recording: Recording) -> Tuning:
         notes.insert(0, f"From the recording: {' '.join(words)}")
     if given.pipeline == Listening.pipeline != noted.pipeline:
         notes.append(f"It was received with --pipeline {noted.pipeline!r}, which is used only if you give it.")
-    return Tuning(channels, notes + _framing_notes(listening, channels))
+    tuning = Tuning(channels, notes + _framing_notes(listening, channels))
+    return (
+        _within(tuning, recording.rate_hz, recording.center_hz or 0, recording.storage.name) if is_regional else tuning
+    )
 
 
 def centred(tuning: Tuning, recordings: Sequence[Recording]) -> Tuning:

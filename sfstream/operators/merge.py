@@ -24,8 +24,9 @@ class merge(Operator):
         super().__init__(*branches.values())
         self._branches = {stream: branch for branch, stream in branches.items()}
         has_sides = len(branches) > 1 and any(branch.offset_hz for branch in branches)
-        self._speaker, self._merger = next(iter(branches)), Merger(has_sides)
-        for clock in clocks if has_sides else ():
+        has_neighbours = len({branch.freq_hz for branch in branches}) > 1
+        self._speaker, self._merger = next(iter(branches)), Merger(has_sides, has_neighbours)
+        for clock in clocks if has_sides or has_neighbours else ():
             tap(clock, self._tick)
 
     def _tick(self, item: Samples | Detected) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from sfstream.support.errors import SfstreamError, require
 
 BANDWIDTHS_HZ = tuple(500e3 / divisor for divisor in (64, 48, 32, 24, 16, 12, 8, 4, 2, 1))  # by SX1278 code
+SX1280_BANDWIDTHS_HZ = tuple(1625e3 / divisor for divisor in (8, 4, 2, 1))  # received, but not planned
 SPREADING_FACTORS = range(7, 13)
 SHORT_FACTORS = (5, 6)  # of standard LoRa on an SX126x, which puts two chirps before a first block of full rows
 HEADERLESS_SF = 6  # as an SX127x sends it: like the longer ones, which leaves no room for a header
@@ -24,12 +25,12 @@ def check_cr(cr: int) -> None:
     require(cr in CODING_RATES, f"the coding rate must be 4/5 to 4/8, not 4/{cr}")
 
 
-def exact_bandwidth(bandwidth_hz: float) -> float:
+def exact_bandwidth(bandwidth_hz: float, known: tuple[float, ...] = BANDWIDTHS_HZ) -> float:
     """The chip's bandwidth behind a data sheet's rounded one: 7.8 kHz is 7812.5 Hz."""
-    for exact in BANDWIDTHS_HZ:
+    for exact in known:
         if abs(bandwidth_hz - exact) < 0.005 * exact:
             return exact
-    choices = ", ".join(f"{exact / 1e3:.4g}k" for exact in BANDWIDTHS_HZ)
+    choices = ", ".join(f"{exact / 1e3:.4g}k" for exact in known)
     raise SfstreamError(f"{bandwidth_hz:g} Hz is not a LoRa bandwidth; choose one of {choices}")
 
 

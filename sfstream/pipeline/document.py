@@ -1,47 +1,15 @@
 """A pipeline file's text, its TOML, and the line on which each key stands."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
-from sfstream.support.errors import SfstreamError, require
+from sfstream.support.errors import SfstreamError
+from sfstream.support.text_files import read_text
 
-MAX_FILE_BYTES = 2**16
-_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _STAGE_HEADER = re.compile(r"""\s*\[\[\s*["']?stage["']?\s*\]\]""")
 _KEY = re.compile(r"""\s*\[*\s*["']?([\w-]+)["']?\s*[=.\]]""")
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    if b"\0" in data[:2]:  # no mark, but TOML begins with an ASCII character
-        return "utf-16-le" if data[0] else "utf-16-be"
-    return "utf-8"
-
-
-def _read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise SfstreamError(f"cannot read pipeline {path}: {error.strerror}") from None
-    require(len(data) <= MAX_FILE_BYTES, f"{path} is over {MAX_FILE_BYTES // 1024} KiB, the limit for a pipeline file")
-    encoding = _encoding(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise SfstreamError(f"{path}, line {line}: not {encoding.upper()} text; save the file as UTF-8") from None
-    return re.sub(r"\r\r?\n|\r", "\n", text.lstrip("\ufeff"))
 
 
 def _parses(text: str) -> bool:
@@ -55,7 +23,7 @@ def _parses(text: str) -> bool:
 class Document:
     def __init__(self, path: Path) -> None:
         self.path = path
-        text = _read_text(path)
+        text = read_text(path, "a pipeline file")
         try:
             self.content: dict[str, Any] = tomllib.loads(text)
         except (ValueError, RecursionError) as error:

@@ -9,12 +9,13 @@ from streamz import Stream
 
 from sfstream.pipeline.document import Document
 from sfstream.pipeline.parameters import Mistyped, as_toml, coerce, describe, settable
-from sfstream.pipeline.plugins import find_operator, suggestion
+from sfstream.pipeline.plugins import find_operator
 from sfstream.pipeline.stages import Pipeline, Stage
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import Samples
 from sfstream.rx.packet import Packet
 from sfstream.support.errors import SfstreamError, require
+from sfstream.support.importing import suggestion
 
 FORMAT_VERSION = 1
 MAX_STAGES = 64

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from sfstream.phy.modem import SHORT_FACTORS, check_sf, exact_bandwidth
+from sfstream.phy.modem import BANDWIDTHS_HZ, SHORT_FACTORS, SX1280_BANDWIDTHS_HZ, check_sf, exact_bandwidth
 from sfstream.protocols.catalogue import PROTOCOLS, kinds_of
 from sfstream.protocols.frame import Kind
 from sfstream.protocols.implicit import Implicit
@@ -56,7 +56,9 @@ class Channel:
         if self.sf not in SHORT_FACTORS:
             check_sf(self.sf)
         require(math.isfinite(self.freq_hz) and self.freq_hz >= 0, f"{self.freq_hz:g} Hz is not a frequency")
-        object.__setattr__(self, "bandwidth_hz", exact_bandwidth(self.bandwidth_hz))
+        object.__setattr__(
+            self, "bandwidth_hz", exact_bandwidth(self.bandwidth_hz, BANDWIDTHS_HZ + SX1280_BANDWIDTHS_HZ)
+        )
         protocols = tuple(checked("each protocol", name, str).lower() for name in one_or_several(self.protocols))
         object.__setattr__(self, "protocols", protocols)
         known = self.protocols and set(self.protocols) <= set(PROTOCOLS)

@@ -1,9 +1,11 @@
 """What comes out of a receiver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from sfstream.rx.channel import Channel
+
+ADDED_LATER = ("level_dbm", "decoded")
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,9 @@ class Packet:
     paths: tuple[RadioPath, ...] = ()  # the earliest first; none where they were not measured
     jumps: tuple[Jump, ...] = ()
     node: int | None = None  # the number that its sender gave, which anyone could
+    # The receiver leaves these two alone, and files omit them unless they are set.
+    level_dbm: float | None = field(default=None, repr=False)
+    decoded: dict[str, Any] | None = field(default=None, repr=False, hash=False)
 
     @property
     def status(self) -> Literal["ok", "unsure", "failed", "unchecked"]:
@@ -58,7 +63,7 @@ class Packet:
 
     def as_dict(self) -> dict[str, Any]:
         """The fields as `--json` prints them."""
-        fields = dict(vars(self))
+        fields = {name: value for name, value in vars(self).items() if value is not None or name not in ADDED_LATER}
         fields |= {"payload": self.payload.hex(), "cr": f"4/{self.cr}", "status": self.status}
         for name, value in fields.items():
             if name == "error_probability" and value is not None:
@@ -78,11 +83,11 @@ def _rounded(name: str, value: float) -> float:
 class Overheard:
     """A signal that gave no packet.
 
-    It had another sync word, was a clear preamble with no readable frame, lay beyond the offsets listened to,
-    or was one detection more than the channel's budget of work allowed.
+    It had another sync word, was a clear preamble with no readable frame or one that the samples' end cut off, lay
+    beyond the offsets listened to, or was one detection more than the channel's budget of work allowed.
     """
 
-    kind: Literal["sync_word", "preamble", "offset", "unsearched"]
+    kind: Literal["sync_word", "preamble", "cut_off", "offset", "unsearched"]
     channel: Channel
     sync_word: int | None = None
     cfo_hz: float | None = None  # of the kind "offset", roughly

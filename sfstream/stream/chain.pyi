@@ -6,6 +6,7 @@ from typing import IO, Any, Concatenate, Generic, Literal, ParamSpec, TypeAlias,
 import numpy as np
 from streamz import Stream
 
+from sfstream.payloads.decoding import Format, KeySources
 from sfstream.protocols.frame import Block
 from sfstream.rx.channel import Channel
 from sfstream.rx.items import Accumulated, Baseband, Burst, Codewords, Combined, Dechirped, Detected, Samples
@@ -57,6 +58,7 @@ class Chain(Generic[_T_co]):
         self: Chain[Combined], decoder: _Decoder = ..., list_size: int = ..., unchecked_doubt: float = ...
     ) -> Chain[Packet]: ...
     def cancel(self: Chain[Packet], rounds: int = ...) -> Chain[Packet]: ...
+    def decode(self: Chain[Packet], format: Format, keys: KeySources = ...) -> Chain[Packet]: ...
 
     # streamz's synchronous nodes
     @overload

@@ -29,6 +29,7 @@ BUILT_IN_OPERATORS = (
     "combine_quasi_sf",
     "block_decode",
     "cancel",
+    "decode",
 )
 
 

@@ -30,7 +30,7 @@ def test_the_python_example_receives_the_shipped_packet(code, monkeypatch, capsy
     assert printed_by(code, monkeypatch, capsys).count("payload=b'hello', verified=True") == 1
 
 
-@pytest.mark.parametrize("code", examples("docs/api.md"), ids=lambda code: "")
+@pytest.mark.parametrize("code", examples("docs/api.md") + examples("docs/networks.md"), ids=lambda code: "")
 def test_an_api_example_prints_what_its_comments_say(code, monkeypatch, capsys):
     assert set(printed_by(code, monkeypatch, capsys).splitlines()) == set(re.findall(r"  # (.*)", code)) != set()
 

@@ -10,7 +10,7 @@ from sfstream.evaluation.hardware.survey import Heard
 from sfstream.evaluation.recorded_air import Clip, RecordedAir, Take
 from sfstream.evaluation.trial import collect
 from sfstream.io.pairs import as_pairs
-from sfstream.phy.chirps import payload_cycles
+from sfstream.phy.chirps import payload_cycles, phasors
 from sfstream.pipeline.receiving import receive
 from sfstream.protocols.frame import Frame
 from sfstream.rx.cancellation.rebuilding import EARLIER_CHIRPS, Rebuilt, rebuild
@@ -21,6 +21,7 @@ from sfstream.stream.graph import downstream_of
 
 PIECE_CHIRPS = 64  # bounds the spectra in memory
 NEAR_BINS = np.arange(-4, 5)  # a rough carrier and echoes spread a chirp's power over these
+STRAY_CHIRPS = 7
 CLIPPED_SHARE = 0.2  # of I and Q values. An unclipped chirp at full scale has 0.13 of them so near it.
 FULL_SCALE = 0.98
 MOST_HARMONICS_DB = 1.0  # a square wave has 0.91 dB more power than its fundamental
@@ -79,9 +80,11 @@ def _read_chirps(view: View, rebuilt: Rebuilt) -> tuple[np.ndarray, float]:
 
 def _carrier(view: View, cycles: np.ndarray, snr_db: float) -> Carrier:
     offsets, channel = view.offsets, view.baseband.channel
-    # The receiver's frequencies say how many whole cycles pass from chirp to chirp.
+    # The receiver's frequencies say how many whole cycles pass from chirp to chirp, but a rough phase makes them stray.
     expected = (offsets.cfo_bins[1:] + offsets.cfo_bins[:-1]) / 2 * np.diff(offsets.start_chip) / 2**channel.sf
     turns = np.diff(cycles)
+    strays = np.convolve(phasors(turns - expected), np.ones(STRAY_CHIRPS), "same")
+    expected = expected + np.unwrap(np.angle(strays)) / (2 * np.pi)
     unwrapped = np.cumsum([0, *(turns - np.rint(turns - expected))]) * (-1 if channel.inverted else 1)
     seconds = (offsets.start_chip - offsets.start_chip[0]) / channel.bandwidth_hz
     jumps_s = [float(seconds[min(chirp, len(seconds) - 1)]) - channel.chirp_s / 2 for chirp in view.jumps]

@@ -64,9 +64,10 @@ def packet_from(values: Any, place: str) -> Packet:
                 value = int(value)
             elif field.type is float and not isinstance(value, str | bytes):
                 value = math.nan if value is None else float(value)
-            elif field.name == "error_probability" and isinstance(value, int):
+            elif field.name in ("error_probability", "level_dbm") and isinstance(value, int):
                 value = float(value)
-            fits = field.name in LISTS or isinstance(value, field.type)  # type: ignore[arg-type]
+            kind = dict | None if field.name == "decoded" else field.type
+            fits = field.name in LISTS or isinstance(value, kind)  # type: ignore[arg-type]
         except (TypeError, ValueError, OverflowError, KeyError):
             fits = False
         if fits and field.name in ("time_s", "duration_s", "freq_hz", "bandwidth_hz"):

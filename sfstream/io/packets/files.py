@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from sfstream.io.overwriting import check_target, write_error
+from sfstream.io.packets.csv import csv_header, csv_record
 from sfstream.io.packets.jsonl import json_line, read_jsonl
 from sfstream.io.packets.msgpack import msgpack_header, msgpack_record, read_msgpack
 from sfstream.io.packets.pcap import pcap_header, pcap_record
@@ -27,12 +28,13 @@ _FORMATS = {
     ".jsonl": _JSONL,
     ".ndjson": _JSONL,
     ".msgpack": _Format(msgpack_header, msgpack_record, read_msgpack),
+    ".csv": _Format(csv_header, csv_record, None),
     ".pcap": _Format(pcap_header, pcap_record, None),
 }
 
 
 class to_file(Operator):
-    """Write each packet at once to a .jsonl, .msgpack or .pcap file, or a named pipe.
+    """Write each packet at once to a .jsonl, .msgpack, .csv or .pcap file, or a named pipe.
 
     `start_time` is that of sample 0, and may be assigned until the first packet. The file is opened with that
     packet or at the stream's end, so a run that fails to start leaves the path as it was.
@@ -45,7 +47,7 @@ class to_file(Operator):
     ) -> None:
         self.path, self.start_time = Path(path), start_time
         known = self.path.suffix.lower() in _FORMATS
-        require(known, f"cannot tell what to write to {path}: its name must end in .jsonl, .msgpack or .pcap")
+        require(known, f"cannot tell what to write to {path}: its name must end in .jsonl, .msgpack or .pcap, or .csv")
         self.overwrite = overwrite or self.path.is_fifo()
         check_target(self.path, self.overwrite)
         super().__init__(upstream)

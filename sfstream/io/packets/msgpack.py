@@ -9,7 +9,7 @@ import msgpack
 
 from sfstream.io.packets.fields import VERSION, check_version, packet_from, plain
 from sfstream.io.times import utc_text
-from sfstream.rx.packet import Packet
+from sfstream.rx.packet import ADDED_LATER, Packet
 from sfstream.support.errors import SfstreamError, require
 from sfstream.support.log import warn
 
@@ -22,7 +22,10 @@ def msgpack_header(start_time: datetime | None) -> bytes:
 
 
 def msgpack_record(packet: Packet, start_time: datetime | None) -> bytes:
-    return msgpack.packb(plain(asdict(packet)))
+    values = plain(asdict(packet))
+    return msgpack.packb(
+        {name: value for name, value in values.items() if value is not None or name not in ADDED_LATER}
+    )
 
 
 def read_msgpack(path: Path) -> Iterator[Packet]:

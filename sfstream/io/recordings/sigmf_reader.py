@@ -39,7 +39,8 @@ def sigmf_package() -> ModuleType:
 def open_sigmf(path: Path) -> Storage:
     sigmf = sigmf_package()
     in_pair = path.suffix.lower() in (META, DATA)
-    damaged = f"{partner(path, META) if in_pair else path} has damaged SigMF metadata"
+    meta_path = partner(path, META) if in_pair else path
+    damaged = f"{meta_path} has damaged SigMF metadata"
     try:
         meta, data = (_meta_beside(path), None) if in_pair else _archive_members(path)
         require((meta.size or 0) <= MAX_METADATA_BYTES, f"{meta.name} is too large to be SigMF metadata")
@@ -51,6 +52,9 @@ def open_sigmf(path: Path) -> Storage:
         return _storage(data or _data_beside(path, facts), facts, described.get_captures(), meta.name)
     except _ARCHIVE_ERRORS as error:
         raise SfstreamError(f"{path} is not a complete SigMF archive") from error
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise SfstreamError(f"{meta_path}, line {line}: not UTF-8 text; save the file as UTF-8") from None
     except RecursionError as error:
         raise SfstreamError(f"{damaged}: its JSON is nested too deeply") from error
     except (sigmf.error.SigMFError, ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:

@@ -1,5 +1,6 @@
 """A receiver that is started where a survey sighted a preamble, on the samples that the survey still holds."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import reduce
@@ -66,16 +67,23 @@ class Listener:
     @property
     def was_near(self) -> bool:
         """Whether it heard a sync word and down-chirps, after a sighting that no shadow could be."""
-        has_mask = any(count and each.kind in ("sync_word", "preamble") for each, count in self._sync.overheard.items())
+        has_mask = any(
+            count and each.kind in ("sync_word", "preamble", "cut_off") for each, count in self._sync.overheard.items()
+        )
         return self.sighting.snr > MOST_POWER and (has_mask or self._has_failed)
 
     def hear(self, has_ended: bool) -> list[Packet]:
         """The good packets in the samples that are new to it. Their offsets count from the band's centre."""
         heard = list[Packet]()
         self._survey.deadline.attempt(lambda: self._receive(heard, has_ended))
-        good = [replace(each, freq_hz=self._survey.center_hz) for each in heard if each.verified is not False]
+        good = [self._within_band(each) for each in heard if each.verified is not False]
         self._has_failed |= len(good) < len(heard)
         return good
+
+    def _within_band(self, packet: Packet) -> Packet:
+        """The band repeats beyond its edges, so a packet that crosses one is also heard a sample rate away."""
+        cfo_hz = math.remainder(packet.cfo_hz, self._survey.rate_hz)
+        return replace(packet, freq_hz=self._survey.center_hz, cfo_hz=cfo_hz)
 
     def close(self) -> None:
         self._receiver.close()

@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from sfstream.rx.branches import REACH
 from sfstream.rx.channel import Channel
 from sfstream.rx.duplicates import REMEMBERED_PACKETS, is_repeat
@@ -20,6 +22,7 @@ from sfstream.rx.step import Step
 MOST_TRIALS = 32  # begun for each second of signal
 MOST_IDLE_LISTENERS = 16  # the longest silent give way, and their networks must be sighted again
 MOST_UNREAD = 64
+MOST_EXPONENT = 30  # of two, either way; beyond it, sums of powers would leave float32's range
 
 
 @dataclass
@@ -63,6 +66,7 @@ class Scan(Step):
         self._unread: list[tuple[Sighting, Unread]] = []
         self._named: list[Sighting] = []  # each network's first packet
         self._clutter, self._deadline = Clutter(), Deadline()
+        self._exponent: int | None = None  # by which samples are scaled down
 
     @property
     def unread(self) -> list[Unread]:
@@ -81,13 +85,21 @@ class Scan(Step):
         if not self._survey:
             check_rate(chunk.rate_hz)
             self._survey = Survey(chunk, self._deadline)
-        self._survey.buffer.append(chunk.start, chunk.iq)
+        self._survey.buffer.append(chunk.start, self._scaled(chunk.iq))
         if self._survey.unsearched_s >= BLOCK_S:
             try:
                 yield from self._work(self._survey, has_ended=False)
             except KeyboardInterrupt:
                 self.hurry()  # or the flush that follows would do all this work after all
                 raise
+
+    def _scaled(self, iq: np.ndarray) -> np.ndarray:
+        if self._exponent is None and iq.any():
+            exponent = math.frexp(float(np.median(np.abs(iq.real[iq != 0]))))[1]
+            self._exponent = exponent * (abs(exponent) > MOST_EXPONENT)
+        if not self._exponent:
+            return iq
+        return np.ldexp(np.ascontiguousarray(iq).view(np.float32), -self._exponent).view(np.complex64)
 
     def flush(self) -> Iterator[Packet]:
         survey, self._survey = self._survey, None
@@ -171,7 +183,8 @@ class Scan(Step):
                 new.append((packet, sighting))
         for packet, sighting in sorted(new, key=lambda pair: pair[0].time_s):
             freq_hz = self._network_of(packet, sighting).channel.freq_hz
-            yield replace(packet, freq_hz=freq_hz, cfo_hz=_carrier_hz(packet) - freq_hz)
+            level_dbfs = packet.level_dbfs + 20 * math.log10(2) * (self._exponent or 0)
+            yield replace(packet, freq_hz=freq_hz, cfo_hz=_carrier_hz(packet) - freq_hz, level_dbfs=level_dbfs)
 
     def _network_of(self, packet: Packet, sighting: Sighting) -> Network:
         freq_hz = max(0.0, round(_carrier_hz(packet), -2))

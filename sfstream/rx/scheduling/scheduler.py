@@ -263,6 +263,11 @@ class Scheduler(Generic[F]):
         cfo_hz = (-1) ** channel.inverted * result.cfo_bins / channel.chirp_s + channel.offset_hz
         return Overheard("offset", channel, cfo_hz=round(cfo_hz, -3))
 
+    def _ends_after(self, preamble: Preamble) -> bool:
+        """Whether the samples stop before its header could. Silence is put after the stream's last."""
+        sample = 2 * round(_stop_chip(preamble, self._size) + MASK_CHIRPS * self._size)
+        return self._has_ended and not self.buffer.read(sample, sample + self._size).any()
+
     def _settle(self, attempt: _Attempt, result: F | None) -> Iterator[F]:
         is_clear = result is not None and result.is_clear
         if result and (result.frame or is_clear):
@@ -278,7 +283,9 @@ class Scheduler(Generic[F]):
         if result and result.frame:
             self._unread.retract(partial(self._explains, signal))
         elif is_clear or detected.significance > UNMISTAKABLE:
-            self._note_unread(detected, self._as_overheard(result if is_clear else None))
+            heard = self._as_overheard(result if is_clear else None)
+            is_cut_off = heard.kind == "preamble" and self._ends_after(detected)
+            self._note_unread(detected, Overheard("cut_off", self.channel) if is_cut_off else heard)
         if result and not (result.frame or result.is_foreign):
             yield result
         if attempt.next_in_line:

@@ -1,9 +1,11 @@
 """The RTL-SDR, HackRF and Airspy modules that the system's packages install, over tools/vendor_stand_in.cpp."""
 
 import json
+import tomllib
 
 import numpy as np
 import pytest
+from project import ROOT
 
 from sfstream.io.recordings.opening import open_recording
 
@@ -20,6 +22,21 @@ def test_an_rtlsdr_receives_a_packet_at_minus_33_db(packaged):
     packet = json.loads(done.stdout)
     assert (done.returncode, bytes.fromhex(packet["payload"]), packet["verified"]) == (0, b"hi", True)
     assert "0 overflows, 0 reconnects, 0.000 s lost" in done.stderr
+
+
+def test_an_rtlsdr_prints_a_meshtastic_message_and_keeps_no_key(packaged, tmp_path, run_command):
+    vectors = (ROOT / "tests/payloads/vectors.jsonl").read_text().splitlines()
+    url = tomllib.loads((ROOT / "tests/payloads/keys.toml").read_text())["meshtastic"]["shared"]
+    mode = {"protocol": "lora", "sf": 11, "cr": 5, "sync_word": 0x2B}
+    length_s = packaged.play_packet(
+        -10, 0.5, 0.3, 1.5e6, 0.01, bytes.fromhex(json.loads(vectors[0])["payload"]), **mode
+    )
+    words = ["live", "--device", "rtlsdr", "--preset", "meshtastic", "--region", "EU868", "--duration", length_s]
+    words += ["--keys", url, "--record", tmp_path / "a.zarr"]
+    done = packaged.sfstream("rtlsdr", *words, STAND_IN_FILE_FREQ=869.525e6)
+    assert done.returncode == 0 and 'to all on LongFast, 2 hops: "Grüße vom Berg' in done.stdout
+    assert url[30:50] not in done.stderr + (tmp_path / "a.zarr/zarr.json").read_text()
+    assert "Grüße vom Berg" in run_command("replay", tmp_path / "a.zarr").out
 
 
 @pytest.mark.parametrize(

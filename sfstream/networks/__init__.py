@@ -1,0 +1,1 @@
+"""Where well-known networks are on the air. The facts are in networks.toml."""

@@ -1,0 +1,1 @@
+"""What a payload says. Bytes go in and plain fields come out; anyone may have sent the bytes."""
