@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -33,6 +34,7 @@ TRIAL_BUILDS = {
 
 
 def pytest_configure(config):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would its children
     config.addinivalue_line("markers", "needs(*things): skip, outside CI, without these programs, libraries or files")
 
 

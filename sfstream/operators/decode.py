@@ -1,10 +1,8 @@
 """The `decode` operator."""
 
-from typing import Any
-
 from streamz import Stream
 
-from sfstream.payloads.decoding import Decoder
+from sfstream.payloads.decoding import Decoder, Format, KeySources
 from sfstream.rx.packet import Packet
 from sfstream.stream.operator import Operator
 
@@ -19,7 +17,7 @@ class decode(Operator):
 
     accepts = emits = Packet
 
-    def __init__(self, upstream: Stream, format: Any, keys: Any = None) -> None:
+    def __init__(self, upstream: Stream, format: Format, keys: KeySources = None) -> None:
         self._decoder = Decoder(format, keys)
         super().__init__(upstream)
 

@@ -29,7 +29,7 @@ def read_text(path: Path, kind: str) -> str:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
-        raise SfstreamError(f"cannot read {path}, {kind}: {error.strerror}") from None
+        raise SfstreamError(f"cannot read {path} as {kind}: {error.strerror}") from None
     require(len(data) <= MAX_FILE_BYTES, f"{path} is over {MAX_FILE_BYTES // 1024} KiB, the limit for {kind}")
     encoding = _encoding(data)
     try:

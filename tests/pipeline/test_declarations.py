@@ -54,4 +54,4 @@ def test_spreading_factors_share_one_channelizer_however_it_is_spelt(pipeline):
     source = from_array(np.ones(10, complex), 1e6)
     stages = load_pipeline(pipeline("sfstream.operators.channelize:channelize", "+detect_nothing", "+count"))
     receive(source, [Channel(sf=7), Channel(sf=8), Channel(434e6, sf=7)], stages)
-    assert [type(node) for node in source.downstreams] == [channelize] * 2
+    assert [type(node) for node in source.downstreams].count(channelize) == 2

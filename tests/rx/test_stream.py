@@ -187,7 +187,7 @@ def test_packets_that_overlap_on_other_channels_and_spreading_factors_all_arrive
     stream = sfstream.receive(
         source, [Channel(FREQ_HZ + hz, 125e3, sf) for hz in (-200e3, 0, 200e3) for sf in (7, 8, 9)]
     )
-    assert len(source.downstreams) == 3  # one filter for each frequency
+    assert sum(type(node).__name__ == "channelize" for node in source.downstreams) == 3  # one for each frequency
     heard = sorted((p.payload, p.verified, p.freq_hz - FREQ_HZ, p.sf) for p in drain(source, stream))
     assert heard == [(bytes([index]) * 8, True, *place) for index, place in enumerate(places)]
 

@@ -47,7 +47,7 @@ class to_file(Operator):
     ) -> None:
         self.path, self.start_time = Path(path), start_time
         known = self.path.suffix.lower() in _FORMATS
-        require(known, f"cannot tell what to write to {path}: its name must end in .jsonl, .msgpack or .pcap, or .csv")
+        require(known, f"cannot tell what to write to {path}: its name must end in .jsonl, .msgpack, .csv or .pcap")
         self.overwrite = overwrite or self.path.is_fifo()
         check_target(self.path, self.overwrite)
         super().__init__(upstream)

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Iterable, Sequence
-from contextlib import closing
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -70,15 +70,19 @@ def write_recording(
     count, interruption = 0, None
     try:
         with tempfile.TemporaryDirectory(".partial", "sfstream-", path.absolute().parent) as folder:
-            with closing(open_writer(Path(folder, path.name))) as writer:
+            writer = open_writer(Path(folder, path.name))
+            # Signals reach only this thread. Zarr's own would write on behind one, into a folder just removed.
+            with ThreadPoolExecutor(1) as aside:
                 try:
                     for block in blocks:
-                        writer.write(block)
+                        aside.submit(writer.write, block).result()
                         count += len(block.pairs)
                 except KeyboardInterrupt as stop:
                     if not (keep_if_interrupted and count):
                         raise
                     interruption = stop
+                finally:
+                    aside.submit(writer.close).result()
             require(count, f"there are no samples to write to {path}")
             for target in targets:
                 check_target(target, overwrite, zarr=format == "zarr")

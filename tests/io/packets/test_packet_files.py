@@ -99,8 +99,8 @@ def test_nothing_is_overwritten_unasked_or_by_a_run_that_never_starts(tmp_path):
     to_file(Scripted([]), path, overwrite=True).close()
     assert list(read_packets(path)) == PACKETS
     assert list(read_packets(write(path, PACKETS[:1], overwrite=True))) == PACKETS[:1]
-    with pytest.raises(SfstreamError, match=r"must end in \.jsonl, \.msgpack or \.pcap"):
-        to_file(Scripted([]), tmp_path / "a.csv")
+    with pytest.raises(SfstreamError, match=r"must end in \.jsonl, \.msgpack, \.csv or \.pcap"):
+        to_file(Scripted([]), tmp_path / "a.txt")
 
 
 @pytest.mark.needs("/dev/full")
