@@ -12,7 +12,7 @@ import typer
 from sfstream.cli.file_report import FileReport
 from sfstream.cli.listening import Listening
 from sfstream.cli.reporting import Reporting
-from sfstream.cli.run_summary import RunSummary
+from sfstream.cli.run_summary import Advice, RunSummary
 from sfstream.cli.running import Progress, handling_signals, run_with_status
 from sfstream.cli.terminal import StatusLine, announce_loading, counted, erase_status, say
 from sfstream.cli.tuning import tune_recording
@@ -120,7 +120,7 @@ def replay_archive(
     reporting: Reporting,
     workers: int,
     scheduler: str | None,
-    next_steps: Sequence[str],
+    next_steps: Sequence[Advice],
 ) -> None:
     if on_dask := workers or scheduler is not None:
         check_cluster(workers or None, scheduler)

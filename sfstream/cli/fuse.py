@@ -13,6 +13,7 @@ from sfstream.cli.terminal import StatusLine, announce_loading, counted, erase_s
 from sfstream.support.errors import require
 
 if TYPE_CHECKING:
+    from sfstream.cli.run_summary import Advice
     from sfstream.cli.tuning import Tuning
     from sfstream.io.recordings.recording import Recording
     from sfstream.pipeline.gateways.inputs import Reading
@@ -46,13 +47,13 @@ def _tuning(listening: Listening, of_bursts: list["Channel"], recordings: list["
     return centred(tuning, recordings)
 
 
-def _next_steps(listening: Listening, readings: Sequence["Reading"], swap_iq: bool) -> list[str]:
+def _next_steps(listening: Listening, readings: Sequence["Reading"], swap_iq: bool) -> list["Advice"]:
     """`inspect` takes one recording, so it is offered the first."""
-    from sfstream.cli.run_summary import inspect_command, inspect_steps
+    from sfstream.cli.run_summary import Advice, inspect_command, inspect_steps
 
     if not readings:
         advice = "Bursts hold only what a gateway detected: run one with --record air.zarr."
-        return [advice, *inspect_steps(inspect_command("air.zarr", listening))]
+        return [Advice(advice), *inspect_steps(inspect_command("air.zarr", listening))]
     path, rate, center_freq, format, ppm = readings[0]
     is_pipe = str(path) == "-" or path.is_fifo()
     options: dict[str, Any] = {"rate": rate, "center_freq": center_freq, "format": format, "ppm": ppm}

@@ -136,11 +136,16 @@ def _summary(radio: "Radio", progress: "Progress") -> str:
     return ", ".join([*words, lost, *shed, *clipped])
 
 
-def run_radio(radio: "Radio", outcome: Callable[[], str], hurry: Callable[[], None] | None = None) -> None:
+def run_radio(
+    radio: "Radio",
+    outcome: Callable[[], str],
+    hurry: Callable[[], None] | None = None,
+    progress: "Progress | None" = None,
+) -> None:
     """Run to the end of --duration or to a signal, and then sum up, after a failure too."""
     from sfstream.cli.running import Progress, run_with_status
 
-    settings, progress = radio.settings, Progress()
+    settings, progress = radio.settings, progress or Progress()
     antenna = f", antenna {settings['antenna']}" if settings["antenna"] else ""
     stages = ", ".join(f"{name} {value:g}" for name, value in settings["gain_elements"].items())
     stages = f" ({stages})" if len(settings["gain_elements"]) > 1 else ""

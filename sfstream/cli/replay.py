@@ -9,6 +9,7 @@ from sfstream.cli.listening import Listening
 from sfstream.cli.options import CenterFreq, Duration, FileFormat, Ppm, Rate, Scheduler, Start, SwapIq, whole
 from sfstream.cli.reporting import Bursts, Cores, Reporting
 from sfstream.cli.terminal import announce_loading, say
+from sfstream.cli.web import Web, page_at
 from sfstream.support.errors import require
 
 
@@ -30,6 +31,7 @@ def replay(
         int, whole("--workers", "N", "Local Dask processes; 0 is this one alone.", "0", least=0, most=1024)
     ] = 0,
     scheduler: Scheduler = None,
+    web: Web = None,
 ) -> None:
     """Receive packets from recordings.
 
@@ -68,6 +70,7 @@ def replay(
 
         require(bursts is None, "--bursts takes one recording, and neither --workers nor --scheduler")
         require(cores in (None, 1), "--cores takes one recording; share several among --workers")
+        require(web is None, "--web shows one recording, and takes neither --workers nor --scheduler")
         entries = describe(files, open_file, format, listening)
         reporting = reporting.implied_by(listening.preset)
         replay_archive(entries, listening.pipeline, reporting, workers, scheduler, inspect_steps(inspecting(files[0])))
@@ -75,9 +78,6 @@ def replay(
     recording = open_file(files[0])
     reporting = reporting.implied_by(listening.preset, recording.settings.get("decode"))
     channels = tune_recording(listening, recording).announced()
-    announce_loading()
-    packets, writer = reporting.receiver(recording, channels, listening.pipeline, bursts, cores)
-    tally = reporting.attach(packets, recording.start_time, writer)
 
     def status(progress: Progress) -> str:
         done = f"{progress.signal_s:.0f} s"
@@ -86,12 +86,22 @@ def replay(
             done = f"{progress.signal_s / total_s:4.0%}  {done} of {total_s:.0f} s"
         return f"{done}  {1 / max(progress.load, 1e-6):.1f}x real time  {tally}"
 
-    progress, summary = Progress(), RunSummary()
-    summary.watch(recording)
-    run_with_status(recording, status, progress)
-    summary.collect(recording)
-    say(f"{tally} in {progress.signal_s:.1f} s of signal{', stopped before the end' if progress.stopped_by else ''}")
-    is_pipe = recording.storage.piped
-    summary.say(tally, channels, inspect_steps(inspecting("FILE" if is_pipe else files[0]), is_pipe))
-    if progress.stopped_by:
-        raise typer.Exit(128 + progress.stopped_by)
+    with page_at(web) as page:
+        if page:
+            page.watch(recording)
+        announce_loading()
+        packets, writer = reporting.receiver(recording, channels, listening.pipeline, bursts, cores)
+        tally, progress, summary = reporting.attach(packets, recording.start_time, writer), Progress(), RunSummary()
+        summary.watch(recording)
+        if page:
+            advise = partial(summary.advice_so_far, recording, tally, channels)
+            page.show(Path(recording.storage.name).name, tally, progress, summary.health, lambda: channels, advise)
+        run_with_status(recording, status, progress)
+        summary.collect(recording)
+        say(f"{tally} in {progress.signal_s:.1f} s of signal{', stopped before the end' * bool(progress.stopped_by)}")
+        is_pipe = recording.storage.piped
+        advice = summary.say(tally, channels, inspect_steps(inspecting("FILE" if is_pipe else files[0]), is_pipe))
+        if progress.stopped_by:
+            raise typer.Exit(128 + progress.stopped_by)
+        if page:
+            page.linger(advice)

@@ -38,6 +38,7 @@ class Tally:
     unsure: int = 0
     failed: int = 0
     offsets: OffsetAdvice = field(default_factory=OffsetAdvice)
+    stream: "Stream | None" = None  # of the packets, as they are reported
 
     @property
     def good(self) -> int:
@@ -159,6 +160,7 @@ class Reporting(Decoding):
         tally = Tally()
         for addition in self.additions:
             packets = packets.map(addition)
+        tally.stream = packets
         packets.sink(tally.add)
         for path in self._files:  # first, so that they hold the packet on which a pipe closes
             to_file(packets, path, start_time=start_time, overwrite=self.force)

@@ -3,7 +3,8 @@
 import shlex
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from streamz import Stream
 
@@ -26,6 +27,13 @@ UNREAD = {
     "cut_off": "Heard {} ({}) that the end of the samples, or a break in them, cut off.",
     "unsearched": "Left {} unsearched ({}): other signals had used up the work that a channel is allowed.",
 }
+
+
+class Advice(NamedTuple):
+    """For the terminal and the page alike."""
+
+    text: str
+    command: str | None = None
 
 
 def option_words(**options: float | str | bool | None) -> list[str]:
@@ -119,22 +127,34 @@ class RunSummary:
             )
         return lines
 
-    def say(self, tally: Tally, channels: Sequence[Channel], next_steps: Sequence[str]) -> None:
+    def _remaining_causes(self, channels: Sequence[Channel], has_heard: bool, has_ended: bool) -> list[str]:
+        loudest = self._loudest if has_ended else None
+        if lines := loudest.advice(channels, has_heard) if loudest else []:
+            return lines
+        if has_heard or self.health.is_silent:
+            return []
+        if loudest and loudest.is_loud_now:
+            return ["A loud signal was on the air when the samples ended, and may be a packet that they cut off."]
+        return ["Heard no preamble there: check --freq, --bw and --sf against the transmitter."]
+
+    def advice(self, tally: Tally, channels: Sequence[Channel], has_ended: bool) -> list[Advice]:
+        """Before the end, only what costs next to nothing."""
         lines = self._other_sync_words() + tally.offsets.advice(channels, self.overheard)
         lines += self._doubtful_packets(tally) * (not tally.good) + self._unread_signals(channels)
         if not tally.good:
-            lines += self._loudest.advice(channels, has_heard=bool(lines)) if self._loudest else []
-            if not lines and self._loudest and self._loudest.is_loud_now:
-                lines.append(
-                    "A loud signal was on the air when the samples ended, and may be a packet that they cut off."
-                )
-            if not lines and not self.health.is_silent:
-                lines.append("Heard no preamble there: check --freq, --bw and --sf against the transmitter.")
-            lines += [*self._faults_of_samples(), *next_steps]
-        for line in lines:
-            say(f"  {line}")
+            lines += self._remaining_causes(channels, bool(lines), has_ended) + self._faults_of_samples()
+        return list(map(Advice, lines))
+
+    def advice_so_far(self, source: Stream, tally: Tally, channels: Sequence[Channel]) -> list[Advice]:
+        return replace(self, overheard=graph.overheard(source)).advice(tally, channels, has_ended=False)
+
+    def say(self, tally: Tally, channels: Sequence[Channel], next_steps: Sequence[Advice]) -> list[Advice]:
+        given = self.advice(tally, channels, has_ended=True) + list(next_steps) * (not tally.good)
+        for text, command in given:
+            say(f"  {text}" + (f"\n    {command}" if command else ""))
+        return given
 
 
-def inspect_steps(command: str, is_pipe: bool = False) -> list[str]:
-    advice = "Save the stream to a file. Then, to" if is_pipe else "To"
-    return [f"{advice} see what is there, and to search for settings that decode it:", f"  {command}"]
+def inspect_steps(command: str, is_pipe: bool = False) -> list[Advice]:
+    opening = "Save the stream to a file. Then, to" if is_pipe else "To"
+    return [Advice(f"{opening} see what is there, and to search for settings that decode it:", command)]

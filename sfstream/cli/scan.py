@@ -11,13 +11,16 @@ from sfstream.cli.groups import option_groups
 from sfstream.cli.listening import Listening, sync_word_text
 from sfstream.cli.options import FileFormat, Start, SwapIq
 from sfstream.cli.radio import RadioOptions, merged, run_radio
-from sfstream.cli.reporting import Reporting
+from sfstream.cli.reporting import Reporting, Tally
 from sfstream.cli.terminal import announce_loading, counted, say
+from sfstream.cli.web import Web, page_at
 from sfstream.phy.modem import BANDWIDTHS_HZ
 from sfstream.support.errors import require
 from sfstream.support.units import format_hz
 
 if TYPE_CHECKING:
+    from sfstream.cli.page import Page
+    from sfstream.cli.running import Progress
     from sfstream.io.recordings.recording import Recording
     from sfstream.pipeline import scanning
     from sfstream.rx.channel import Channel
@@ -78,7 +81,15 @@ def _radio_words(options: RadioOptions) -> list[str]:
     return words
 
 
-def _scan_radio(options: RadioOptions, reporting: Reporting) -> None:
+def _show(page: "Page", name: str, found: "scanning.scan", tally: Tally, progress: "Progress") -> None:
+    from sfstream.cli.sample_health import SampleHealth, measure_health
+
+    measure_health(found.upstream, health := SampleHealth())
+    page.show(name, tally, progress, health, lambda: [network.channel for network in found.networks])
+
+
+def _scan_radio(options: RadioOptions, reporting: Reporting, page: "Page | None") -> None:
+    from sfstream.cli.running import Progress
     from sfstream.rx.channel import Channel
     from sfstream.rx.scan.survey import check_rate
 
@@ -94,11 +105,15 @@ def _scan_radio(options: RadioOptions, reporting: Reporting) -> None:
         announce_loading()
         from sfstream.pipeline.scanning import scan
 
-        found, formats = scan(radio), _Formats()
+        if page:
+            page.watch(radio)
+        found, formats, progress = scan(radio), _Formats(), Progress()
         found.sink(formats.note)
         radio.start()
         tally = reporting.attach(found, radio.start_time)
-        run_radio(radio, lambda: str(tally), found.hurry)
+        if page:
+            _show(page, radio.settings["hardware"], found, tally, progress)
+        run_radio(radio, lambda: str(tally), found.hurry, progress)
     health = radio.health
     say(f"The scan covered {health.samples / max(1, health.samples + health.lost_samples):.0%} of the time.")
     _say_findings(found, ["sfstream", "live", *_radio_words(options)], formats)
@@ -121,7 +136,11 @@ def _recordings_in(names: list[str]) -> list[str]:
 
 
 def _scan_files(
-    files: list[str], open_file: Callable[[str], "Recording"], reporting: Reporting, words: list[str]
+    files: list[str],
+    open_file: Callable[[str], "Recording"],
+    reporting: Reporting,
+    words: list[str],
+    page: "Page | None",
 ) -> None:
     from sfstream.cli.file_report import Filed, FileReport
     from sfstream.cli.run_summary import file_word
@@ -137,7 +156,11 @@ def _scan_files(
     findings: list[Callable[[], None]] = []
 
     def scan_one(file: str, recording: "Recording") -> None:
+        if page:
+            page.watch(recording)
         found, progress, formats = scanning.scan(recording), Progress(), _Formats()
+        if page:
+            _show(page, Path(recording.storage.name).name, found, report.tally, progress)
         sinks = found.sink(formats.note), found.sink(partial(report.add, Filed(file, recording.start_time)))
         total = f" of {recording.sample_count / recording.rate_hz:.0f} s" if recording.sample_count else ""
         run_with_status(
@@ -162,6 +185,8 @@ def _scan_files(
         say_findings()
     if report.stopped_by:
         raise typer.Exit(128 + report.stopped_by)
+    if page:
+        page.linger()
 
 
 @option_groups
@@ -174,6 +199,7 @@ def scan(
     format: FileFormat = None,
     start: Start = 0.0,
     swap_iq: SwapIq = False,
+    web: Web = None,
 ) -> None:
     """Find and decode every LoRa and SFusion signal in a band, given only its rate and centre.
 
@@ -189,7 +215,8 @@ def scan(
     files, reporting = _recordings_in(names or []), reporting.implied_by(None)
     reporting.check(inputs=tuple(map(Path, files)))
     if not files:
-        _scan_radio(options, reporting)
+        with page_at(web) as page:
+            _scan_radio(options, reporting, page)
         return
     require(not options.device, "scan takes a recording or --device, not both")
     rate, center_freq, ppm = options.rate, options.center_freq, options.ppm
@@ -204,4 +231,6 @@ def scan(
         swap_iq=swap_iq,
     )
     words = option_words(rate=rate, center_freq=center_freq, format=format, ppm=ppm, swap_iq=swap_iq)
-    _scan_files(files, open_file, reporting, words)
+    require(web is None or len(files) == 1, "--web shows one recording")
+    with page_at(web) as page:
+        _scan_files(files, open_file, reporting, words, page)

@@ -48,6 +48,10 @@ def usable_bandwidths_hz(widest_hz: float, freq_hz: float) -> list[float]:
     return [hz for hz in BANDWIDTHS_HZ if narrowest_hz <= hz <= widest_hz]
 
 
+def steady_sensitivity_db(sf: int, cr: int) -> float:
+    return SF7_DB + DB_PER_SF * (sf - 7) + DB_PER_PARITY_CHIRP * (cr - 5)
+
+
 def rivals(length: int, bandwidths_hz: list[float], drift_hz_s: float, fading: bool) -> Iterator[Rival]:
     """Every LoRa packet of this length that bears the drift. Figures are referred to the widest bandwidth."""
     for sf, cr, bandwidth_hz in product(SPREADING_FACTORS, CODING_RATES, bandwidths_hz):
@@ -55,7 +59,7 @@ def rivals(length: int, bandwidths_hz: list[float], drift_hz_s: float, fading: b
         modem = replace(modem, ldro=modem.chirp_s > LDRO_ABOVE_S)
         if (bins := drift_hz_s * modem.chirp_s**2) > MOST_DRIFT_BINS:
             continue
-        needed_db = SF7_DB + DB_PER_SF * (sf - 7) + DB_PER_PARITY_CHIRP * (cr - 5)
+        needed_db = steady_sensitivity_db(sf, cr)
         needed_db += DB_PER_DRIFT_BIN * max(0, bins - sensitivity.FAINT_DRIFT_BINS)
         basis = "measured" if round(needed_db, 1) == MEASURED_DB.get((sf, cr, bandwidth_hz)) else "fitted"
         if length != MEASURED_BYTES:

@@ -142,7 +142,7 @@ def test_a_file_operator_is_found_beside_the_pipeline_and_its_errors_are_reporte
 
 
 def test_a_folder_is_no_pipeline(tmp_path):
-    with pytest.raises(SfstreamError, match="cannot read .* as a pipeline file"):
+    with pytest.raises(SfstreamError, match=r"cannot read .* as a pipeline file"):
         load_pipeline(tmp_path)
 
 

@@ -27,7 +27,7 @@ class Courier:
         self._given_up = 0
         self._lock = threading.Lock()
         self._stopping, self._hurry = threading.Event(), threading.Event()
-        self._trouble: str | None = None
+        self.trouble: str | None = None
         self._retry_s, self._has_overflowed = FIRST_RETRY_S, False
         # A daemon, since nothing can interrupt a name look-up.
         self._thread = threading.Thread(target=self._work, name=name, daemon=True)
@@ -57,7 +57,7 @@ class Courier:
             self._hurry.set()
             self._thread.join(4 * POLL_S)
             if dropped := self.posted - self.delivered:
-                warn(f"{self.name}: dropped {dropped} of {self.posted} packets ({self._trouble or 'not acknowledged'})")
+                warn(f"{self.name}: dropped {dropped} of {self.posted} packets ({self.trouble or 'not acknowledged'})")
 
     def _converse(self) -> None:
         """Connect, and deliver until `_stopping` is set. Raises OSError when the server is lost."""
@@ -83,9 +83,9 @@ class Courier:
 
     def _reached(self) -> None:
         """The server has shown that it works, and not only that it accepts a connection."""
-        if self._trouble:
+        if self.trouble:
             warn(f"{self.name}: the server answers now")
-        self._trouble, self._retry_s = None, FIRST_RETRY_S
+        self.trouble, self._retry_s = None, FIRST_RETRY_S
 
     def _work(self) -> None:
         while not self._stopping.is_set():
@@ -93,8 +93,8 @@ class Courier:
                 self._converse()
             except Exception as error:  # whatever a server sends, the thread must live to try again
                 trouble = str(getattr(error, "strerror", None) or error) or type(error).__name__
-                if trouble != self._trouble and not self._stopping.is_set():
-                    self._trouble = trouble
+                if trouble != self.trouble and not self._stopping.is_set():
+                    self.trouble = trouble
                     warn(f"{self.name}: {trouble}; packets wait while it is tried again")
             pause_s, self._retry_s = self._retry_s, min(2 * self._retry_s, LAST_RETRY_S)
             self._hurry.wait(pause_s)

@@ -19,7 +19,7 @@ _CHECKS = {"ok": "ok", "unsure": "unsure", "failed": "FAILED", "unchecked": "non
 _SHORTEST_TEXT, _SURE_TEXT = 4, 12
 
 
-def _text_of(payload: bytes) -> str:
+def text_in(payload: bytes) -> str:
     text = payload.decode(errors="surrogateescape").rstrip("\r\n\0")
     if text.isprintable():
         return text
@@ -30,7 +30,7 @@ def _text_of(payload: bytes) -> str:
 
 def show_payload(payload: bytes) -> str:
     """Hex, and then any text, with dots for the rest. Anyone can transmit, so nothing else may reach a terminal."""
-    text = _text_of(payload)
+    text = text_in(payload)
     return f'{payload.hex()}  "{text}"' if text else payload.hex()
 
 

@@ -76,7 +76,7 @@ class spread(Operator):
         self._slots = RING_SAMPLES // self._slot
         self._ring = np.frombuffer(mmap.mmap(-1, RING_SAMPLES * 8), np.complex64)
         self._workers: list[Worker] = []
-        self.overheard: Counter[Overheard] = Counter()
+        self._heard_before: Counter[Overheard] = Counter()  # by workers that have ended
         self.packets = {branch: _outlet(self, branch) for branch in branches}
         self.clock = _outlet(self, None)  # the chunks that every worker has finished, without their samples
         weakref.finalize(self, _close_all, self._workers)
@@ -129,7 +129,11 @@ class spread(Operator):
     def flush(self) -> Iterator[tuple[Channel | None, Any]]:
         yield from self._give(None)
         yield from self._collect(0)
-        self.overheard = sum((worker.overheard for worker in self._workers), Counter())
+
+    @property
+    def overheard(self) -> Counter[Overheard]:
+        return sum((worker.overheard for worker in self._workers), self._heard_before)
 
     def close(self) -> None:
+        self._heard_before = self.overheard
         _close_all(self._workers)

@@ -1,5 +1,6 @@
 """A forked process that receives some of the branches, from samples in shared memory."""
 
+import itertools
 import multiprocessing
 import signal
 from collections import Counter
@@ -20,6 +21,7 @@ from sfstream.rx.packet import Overheard, Packet
 from sfstream.stream import graph
 from sfstream.support.errors import SfstreamError
 
+TELLING_EVERY = 64  # tasks
 EXIT_WAIT_S = 1.0
 _parents_ends: set[Connection] = set()  # a child that kept one open would keep its sibling from seeing the parent go
 
@@ -32,7 +34,7 @@ class Task(NamedTuple):
 
 class Reply(NamedTuple):
     packets: list[tuple[Channel, Packet]]
-    overheard: Counter[Overheard] | None  # all so far, at a break
+    overheard: Counter[Overheard] | None  # all so far, at a break and now and then
 
 
 def _serve(pipe: Connection, ring: np.ndarray, pipeline: Pipeline, branches: Sequence[Channel], ports: int) -> None:
@@ -47,7 +49,7 @@ def _serve(pipe: Connection, ring: np.ndarray, pipeline: Pipeline, branches: Seq
             for branch in branches:
                 pipeline.build(head, branch).sink(lambda packet, branch: packets.append((branch, packet)), branch)
             may_keep_samples = any(type(node) is not channelize for node in head.downstreams)
-            while True:
+            for done in itertools.count():
                 task: Task = pipe.recv()
                 if task.shedding != shedding:
                     graph.shed(head, shedding := task.shedding)
@@ -55,7 +57,7 @@ def _serve(pipe: Connection, ring: np.ndarray, pipeline: Pipeline, branches: Seq
                     head.emit(replace(task.chunk, iq=np.array(ring[task.place], copy=may_keep_samples)))
                 else:
                     graph.flush(head)
-                pipe.send(Reply(packets, None if task.chunk else graph.overheard(head)))
+                pipe.send(Reply(packets, None if task.chunk and done % TELLING_EVERY else graph.overheard(head)))
                 packets.clear()
         except (SfstreamError, MemoryError) as error:
             is_memory = isinstance(error, MemoryError) or isinstance(error.__cause__, MemoryError)
@@ -93,7 +95,7 @@ class Worker:
             raise self._gone() from None
         if isinstance(reply, Exception):
             raise reply
-        self.done, self.overheard = self.done + 1, reply.overheard or self.overheard
+        self.done, self.overheard = self.done + 1, self.overheard if reply.overheard is None else reply.overheard
         return reply.packets
 
     def close(self) -> None:
