@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import plain_receiver
 import pytest
-from receiving import outcomes, receive
+from receiving import on_air, outcomes, receive
 
 from sfstream import Channel, Implicit
 from sfstream.phy.modem import LDRO_ABOVE_S, Modem
@@ -157,3 +157,15 @@ def test_what_a_plain_receiver_gets_is_received_once_and_nothing_else_is(seed):
 def test_the_plain_receiver_gets_most():
     """Otherwise the test above would ask little. A third of the seeds are enough to tell."""
     assert np.mean([draw(seed).reference_gets for seed in SEEDS[::3]]) > 0.7
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_peak_that_fading_echoes_move_past_half_way_to_the_next_value_is_mended(seed):
+    rng, size, count = np.random.default_rng(seed), 2**12, 23
+    sent = transmission(payload := rng.bytes(12), "lora", cr=5, bandwidth_hz=125e3)
+    samples, rate_hz = on_air(sent, 5, seed, Impairments(), lead_s=0.0)
+    windows = samples[round(2 * size * (sent.modem.preamble + 4.25)) :][: 2 * size * count].reshape(count, -1)
+    moves = rng.uniform(-0.6, 0.6, count)  # in bins; values lie four apart
+    moves[rng.integers(8, count)] = rng.choice([-2.6, 2.6])
+    windows *= np.exp(2j * np.pi * (rng.random((count, 1)) + np.outer(moves, np.arange(2 * size) / (2 * size))))
+    assert outcomes(receive(samples, rate_hz, Channel(bandwidth_hz=125e3))) == [(payload, True)]

@@ -104,6 +104,7 @@ def _read_view(view: View, burst: Burst, decoder: Decoder, coherent: bool) -> _R
     (reading, jumps), slopes = without_slip(reading, frame, burst.channel), chirps[:, k.AT_SLOPE].astype(int)
     if (values := sound_values(reader, reading, frame, decoder)) is not None:
         known = Chirps(np.arange(len(values)), values, slopes)
+        reading = reading.recentred(values, chirps[:, k.STRIDE], 2**frame.sf)
         return _with_gains(view, reader, reading, known, [view.preamble + each for each in jumps], coherent)
     if not coherent:
         return None

@@ -13,6 +13,7 @@ from sfstream.protocols.senders import senders
 from sfstream.rx.decoding.decoders import Decoder
 from sfstream.rx.demodulation.combining import SoftChirps, by_column
 from sfstream.rx.items import DELIMITER_CHIRPS
+from sfstream.rx.tracking.priors import UNMODELLED_BINS
 from sfstream.rx.tracking.reading import Reader, Reading
 
 MENDED_DOUBT = 1e-3  # a block that needs the decoder counts as read if it is less likely than this to be wrong
@@ -35,6 +36,28 @@ def as_heard(values: np.ndarray, block: Block, sf: int) -> list[int] | None:
     return first if heard == first * block.copies and is_codeword(first, block, sf) else None
 
 
+def _with_next_values(llrs: np.ndarray, reading: Reading, block: Block) -> np.ndarray:
+    """A reading centres each peak on the nearest value that can be sent. Echoes can move one half-way to the next.
+
+    That value scores the same, less the odds of the further move, for peaks that scatter by an unknown amount.
+    """
+    (count, size), place = llrs.shape, _place_of(block)
+    if (stride := size >> block.rows) == 1:
+        return llrs
+    pulses, chirps, values = (
+        reading.offsets.start_chip - reading.offsets.cfo_bins,
+        np.arange(count),
+        reading.values[place],
+    )
+    moves = pulses[place] - np.median(np.diff(pulses[DELIMITER_CHIRPS:])) * chirps
+    moves -= np.median(moves)
+    scatter = np.sum(moves**2) + count * UNMODELLED_BINS**2
+    costs = count / 2 * np.log1p(np.maximum(stride * (stride - 2 * np.abs(moves)), 0) / scatter)
+    nexts = (values - stride * np.where(moves < 0, -1, 1)) % size
+    llrs[chirps, nexts] = np.maximum(llrs[chirps, nexts], llrs[chirps, values] - costs)
+    return llrs
+
+
 def codeword(
     reader: Reader, reading: Reading, block: Block, decoder: Decoder, is_checked: bool = False
 ) -> list[int] | None:
@@ -43,7 +66,9 @@ def codeword(
         return values
     own = Reading(reading.rows[_place_of(block)])
     soft = SoftChirps.of(reader.around(own.offsets), own.offsets, reader.foreseen(own, median(reading.snrs.tolist())))
-    codewords = decoder(by_column(soft.llrs, block.columns), block)
+    may_stray = is_checked or block.first == 0  # elsewhere, this may be a trial of how far apart the values lie
+    llrs = _with_next_values(soft.llrs, reading, block) if may_stray else soft.llrs
+    codewords = decoder(by_column(llrs, block.columns), block)
     is_read = codewords.error_probability < MENDED_DOUBT and codewords.llr > 0
     return (
         codewords.values[0].tolist()

@@ -90,6 +90,14 @@ class Reading(NamedTuple):
         rows[first:, k.READ_VALUE] = (rows[first:, k.READ_VALUE] - bins) % size
         return Reading(rows)
 
+    def recentred(self, values: np.ndarray, strides: np.ndarray, size: int) -> "Reading":
+        """With each peak that the code has given to the next value that can be sent centred on that one."""
+        rows, steps = self.rows.copy(), (values - self.values + size // 2) % size - size // 2
+        are_next = (np.abs(steps) == strides) & (strides > 1)
+        rows[are_next, k.READ_VALUE] = values[are_next]
+        rows[are_next, k.MISS] -= steps[are_next]
+        return Reading(rows)
+
     def lock(self, index: int) -> Lock:
         bins, drift, chip, skew = self.rows[index, : loop.CYCLES].tolist()
         return Lock(chip, bins, drift, skew)
