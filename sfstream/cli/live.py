@@ -52,10 +52,6 @@ def live(
         run_radio(radio, lambda: str(tally), progress=progress)
         summary.collect(radio)
         summary.health.clipped_samples = radio.health.clipped_samples  # it knows its converter's limits
-    steps = (
-        []
-        if record
-        else [Advice(f"Run again with --record {SUGGESTED_RECORDING} --duration 60, while the node sends.")]
-    )
+    again = Advice(f"Run again with --record {SUGGESTED_RECORDING} --duration 60, while the node sends.")
     command = inspect_command(record or SUGGESTED_RECORDING, Listening(pipeline=listening.pipeline))
-    summary.say(tally, channels, steps + inspect_steps(command))
+    summary.say(tally, channels, ([] if record else [again]) + inspect_steps(command))

@@ -33,10 +33,12 @@ def test_built_in_stages_in_the_wrong_order_fail_at_load(tmp_path):
         load_pipeline(path)
 
 
-def test_the_wheel_holds_the_pipelines_and_finds_them(tmp_path):
+def test_the_wheel_holds_the_page_and_the_pipelines_and_finds_them(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path)
+    page = Path("sfstream/web/static")
+    assert {path.name for path in (tmp_path / page).iterdir()} == {path.name for path in (ROOT / page).iterdir()}
     script = "from sfstream.pipeline import shipped_pipelines; print(*shipped_pipelines().values(), sep='\\n')"
     found = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
     paths = [Path(line) for line in found.stdout.splitlines()]

@@ -33,7 +33,8 @@ export function showDetail(entry) {
   const { fields, margin_db } = entry;
   const facts = [
     ["status", fields.status],
-    ["mode", `${mode(fields)} ${fields.cr}, ${+(fields.bandwidth_hz / 1e3).toFixed(2)} kHz`],
+    ["mode", `${mode(fields)} ${fields.cr}`],
+    ["bandwidth", `${+(fields.bandwidth_hz / 1e3).toFixed(2)} kHz`],
     ["channel", megahertz(fields.freq_hz)],
     ["SNR", `${number(fields.snr_db, 1)} dB`],
     ["margin", margin_db === null ? null : `${number(margin_db, 1)} dB`],

@@ -2,8 +2,8 @@ import { byId, fill, make } from "./dom.js";
 import { mode, number, ticks } from "./format.js";
 
 const STOPS = [[9, 16, 34], [18, 44, 78], [19, 100, 122], [52, 168, 150], [190, 222, 130], [255, 250, 220]];
-const BELOW_NOISE = 10, RANGE = 80;  // in a row's steps of half a decibel
-const SHORTEST_S = 3, LABEL_PIXELS = 15;
+const BELOW_NOISE = 8, RANGE = 56;  // in a row's steps of half a decibel
+const SHORTEST_S = 3, LABEL_PIXELS = 34;
 
 const palette = new Uint32Array(RANGE + 1).map((_, step) => {
   const place = (Math.min(step, RANGE - 0.001) / RANGE) * (STOPS.length - 1), low = Math.floor(place);
@@ -80,7 +80,7 @@ export class Waterfall {
     const { clientWidth: width, clientHeight: height } = byId("fall");
     fill(byId("freq-axis"), [center_hz, rate_hz, width], () => [
       make("div", "unit", "MHz"),
-      ...ticks(center_hz - 0.47 * rate_hz, center_hz + 0.47 * rate_hz, width / 75).map((hertz) =>
+      ...ticks(center_hz - 0.47 * rate_hz, center_hz + 0.47 * rate_hz, width / 55).map((hertz) =>
         placed("tick", { left: percent(across(hertz)) }, String(+(hertz / 1e6).toFixed(4)))),
     ]);
     const top = has_ended ? now_s : 0;  // a run that has ended counts from its start, and a live one back from now
@@ -99,7 +99,7 @@ export class Waterfall {
       if (time_s + duration_s < now_s - seconds) continue;
       let outline = this.#outlines.get(entry.number);
       if (!outline) {
-        outline = make("div", `outline ${status}`, make("span", "", `${mode(entry.fields)}  ${number(snr_db)} dB`));
+        outline = make("div", `outline ${status}`, make("span", "", `${mode(entry.fields)}\n${number(snr_db)} dB`));
         outline.addEventListener("click", () => this.#choose(entry));
         this.#outlines.set(entry.number, byId("outlines").appendChild(outline));
       }
