@@ -80,7 +80,7 @@ def main(viewer: Viewer = Viewer.STALLED, minutes: float = 10.0) -> None:
             time.sleep(0.1)
         asyncio.run(watch(receiver, "".join(re.findall(r"http://\S+", said.read_text())), viewer, 60 * minutes))
         receiver.wait()
-        print(f"{count} packets were sent:", said.read_text().splitlines()[-1])
+        print(f"{count} packets were sent:", *re.findall(r"^\d+ packets? .*", said.read_text(), re.MULTILINE))
 
 
 if __name__ == "__main__":
