@@ -44,11 +44,8 @@ def _with_next_values(llrs: np.ndarray, reading: Reading, block: Block) -> np.nd
     (count, size), place = llrs.shape, _place_of(block)
     if (stride := size >> block.rows) == 1:
         return llrs
-    pulses, chirps, values = (
-        reading.offsets.start_chip - reading.offsets.cfo_bins,
-        np.arange(count),
-        reading.values[place],
-    )
+    pulses = reading.offsets.start_chip - reading.offsets.cfo_bins
+    chirps, values = np.arange(count), reading.values[place]
     moves = pulses[place] - np.median(np.diff(pulses[DELIMITER_CHIRPS:])) * chirps
     moves -= np.median(moves)
     scatter = np.sum(moves**2) + count * UNMODELLED_BINS**2
