@@ -12,6 +12,7 @@ from sfstream.cli.terminal import erase_status
 from sfstream.pipeline.archive.entries import Entry, FiledPacket
 from sfstream.rx.packet import Packet
 from sfstream.stream import graph
+from sfstream.support.escaping import escaped
 
 
 class Filed(NamedTuple):
@@ -42,4 +43,4 @@ class FileReport:
                 sink.start_time = file.start_time
         if not self._reporting.json:
             erase_status()
-            print("".join(c if c.isprintable() else repr(c)[1:-1] for c in f"{file.name}:"))
+            print(escaped(f"{file.name}:"))

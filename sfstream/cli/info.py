@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from sfstream.cli.options import CenterFreq, FileFormat, Ppm, Rate
+from sfstream.support.escaping import escaped
 from sfstream.support.units import format_hz
 
 CLIPPING_MATTERS_ABOVE = 1e-3
@@ -32,7 +33,7 @@ def info(
         return
     for label, text in _rows(facts, scanned=not quick):
         # Settings come from the file, and must not steer the terminal.
-        print("".join(c if c.isprintable() else repr(c)[1:-1] for c in f"{label:<12} {text}"))
+        print(escaped(f"{label:<12} {text}"))
 
 
 def _rows(facts: dict[str, Any], scanned: bool) -> Iterator[tuple[str, str]]:

@@ -6,6 +6,8 @@ import sys
 import time
 from contextlib import suppress
 
+from sfstream.support.escaping import escaped
+
 REDRAW_S = 0.25
 _ERASE_LINE = "\r\x1b[K"
 
@@ -22,7 +24,7 @@ def erase_status() -> None:
 
 def printable(text: str) -> str:
     """Messages quote file names and metadata, which must not steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+    return "\n".join(map(escaped, text.split("\n")))
 
 
 def say(text: str) -> None:

@@ -12,6 +12,7 @@ from sfstream.payloads.key_files import load_keys
 from sfstream.payloads.keys import Keys
 from sfstream.rx.packet import Packet
 from sfstream.support.errors import require
+from sfstream.support.escaping import escaped
 from sfstream.support.importing import find_named, suggestion
 from sfstream.support.log import warn
 
@@ -21,10 +22,6 @@ BY_SYNC_WORD = {0x34: "lorawan", 0x2B: "meshtastic"}
 
 Format = str | Callable[[bytes], Any]
 KeySources = str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None
-
-
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def _function_named(name: str) -> Callable[[bytes], Any]:
@@ -70,7 +67,7 @@ class Decoder:
                 fields |= given
         except Malformed as reason:
             fields["error"], summary = str(reason), f"does not parse as {self.name}: {reason}"
-        return fields | {"summary": _printable(summary)}
+        return fields | {"summary": escaped(summary)}
 
     def __call__(self, packet: Packet) -> Packet:
         """One that failed its check, or is unsure, gets nothing."""

@@ -10,6 +10,7 @@ from typing import Any
 
 from sfstream.io.packets.fields import json_fields
 from sfstream.rx.packet import Packet
+from sfstream.support.escaping import escaped
 
 COLUMNS = (
     *("time_utc", "time_s", "duration_s", "freq_hz", "bandwidth_hz", "protocol", "sf", "m", "cr", "sync_word"),
@@ -23,8 +24,7 @@ def _cell(value: Any) -> Any:
     """Anyone can transmit, so no text may pass for a formula, even where a spreadsheet splits at semicolons."""
     if not isinstance(value, str):
         return value
-    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in value)
-    return _BEFORE_FORMULA.sub(r"\1'", text)
+    return _BEFORE_FORMULA.sub(r"\1'", escaped(value))
 
 
 def _line(cells: Iterable[Any]) -> bytes:
